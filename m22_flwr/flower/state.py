@@ -1,0 +1,44 @@
+"""A node's memory in `Context.state`, which lasts between rounds and never leaves the node.
+
+Nothing may live in a global: a simulation's actor serves many nodes, and a SuperNode starts a new
+process for each message.
+"""
+
+from flwr.app import ConfigRecord, Context
+
+from m22_flwr.flower import wire
+from m22_flwr.uplink.instructions import Instructions
+from m22_flwr.uplink.memory import Memory
+from m22_flwr.uplink.model import Model
+from m22_flwr.uplink.sender import Sender
+
+RESIDUAL_KEY = "m22.memory"
+ORIGIN_KEY = "m22.memory-origin"
+
+
+def open_sender(settings: object, received: Model, context: Context) -> Sender:
+    """This node's end of the round that `settings` describes."""
+    instructions = Instructions.from_text(settings)
+    return Sender(instructions, received, _load(context), context.node_config)
+
+
+def store(memory: Memory | None, context: Context) -> None:
+    """Replace the node's memory."""
+    if memory is None:
+        context.state.pop(RESIDUAL_KEY, None)
+        context.state.pop(ORIGIN_KEY, None)
+    else:
+        context.state[RESIDUAL_KEY] = wire.to_record(memory.residual)
+        context.state[ORIGIN_KEY] = ConfigRecord({"round": memory.round, "layout": memory.layout})
+
+
+def _load(context: Context) -> Memory | None:
+    record = context.state.array_records.get(RESIDUAL_KEY)
+    origin = context.state.config_records.get(ORIGIN_KEY)
+    if record is None or origin is None:
+        return None
+    number, layout = origin.get("round"), origin.get("layout")
+    if not (isinstance(number, int) and isinstance(layout, int)):
+        return None
+    residual = wire.views_if_numpy(wire.record_bytes(record))
+    return Memory(round=number, layout=layout, residual=residual)

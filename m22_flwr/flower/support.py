@@ -1,0 +1,84 @@
+"""What M22 must know about Flower's own strategies and workflows."""
+
+import sys
+from collections.abc import Iterator
+
+from flwr.server import strategy as legacy
+from flwr.serverapp import strategy as message
+
+from m22_flwr.errors import SettingsError
+
+_TREE_STRATEGIES = (
+    message.FedXgbBagging,
+    message.FedXgbCyclic,
+    legacy.FedXgbBagging,
+    legacy.FedXgbCyclic,
+    legacy.FedXgbNnAvg,
+)
+_CLIENT_SIDE_CLIPPING = (
+    message.DifferentialPrivacyClientSideFixedClipping,
+    message.DifferentialPrivacyClientSideAdaptiveClipping,
+    legacy.DifferentialPrivacyClientSideFixedClipping,
+    legacy.DifferentialPrivacyClientSideAdaptiveClipping,
+)
+_SECURE_AGGREGATION = "flwr.server.workflow.secure_aggregation."
+_PRIVACY_WRAPPERS = ("flwr.server.strategy.dp", "flwr.serverapp.strategy.dp")
+
+
+def layers(strategy: object) -> Iterator[object]:
+    """`strategy` and those inside it. Flower's wrappers keep theirs in `strategy`."""
+    seen = set()
+    while isinstance(strategy, legacy.Strategy | message.Strategy) and id(strategy) not in seen:
+        seen.add(id(strategy))
+        yield strategy
+        strategy = getattr(strategy, "strategy", None)
+
+
+def refuse_trees(strategy: object) -> None:
+    """Raise for a strategy whose models are not dense arrays."""
+    for layer in layers(strategy):
+        if isinstance(layer, _TREE_STRATEGIES):
+            raise SettingsError(
+                f"M22 cannot wrap {type(layer).__name__}: it aggregates serialised trees, and M22 "
+                "compresses updates of dense arrays. Use that strategy without M22."
+            )
+
+
+def refuse_unsafe_callers() -> None:
+    """Raise if secure aggregation or a privacy wrapper is what is configuring this round.
+
+    Both hold the strategy without telling it, so the call stack is the only place where they show
+    before the nodes have trained.
+    """
+    frame = sys._getframe()
+    while frame.f_back is not None:
+        frame = frame.f_back
+        module = str(frame.f_globals.get("__name__"))
+        if module.startswith(_SECURE_AGGREGATION):
+            raise SettingsError(
+                "M22 cannot be combined with SecAgg or SecAgg+: they sum masked vectors, and a "
+                "payload must be decoded on its own before it can be added. Remove one of the two."
+            )
+        if module.startswith(_PRIVACY_WRAPPERS):
+            raise SettingsError(
+                "A differential-privacy wrapper must see whole models, so M22 goes outside it: "
+                "M22MessageStrategy(DifferentialPrivacy...(FedAvg())), and likewise M22Strategy."
+            )
+
+
+def clipping_norm(strategy: object) -> float | None:
+    """The norm to which `strategy` trusts the nodes to clip their updates, if it does."""
+    for layer in layers(strategy):
+        if isinstance(layer, _CLIENT_SIDE_CLIPPING):
+            return layer.clipping_norm
+        if isinstance(layer, legacy.DPFedAvgFixed) and layer.server_side_noising:
+            return layer.clip_norm
+    return None
+
+
+def needs_one_layout(strategy: object, method: str) -> bool:
+    """Whether Flower's own code aggregates. It raises on mixed layouts; a user's may want them."""
+    return all(
+        str(getattr(getattr(layer, method, None), "__module__", "")).startswith("flwr.")
+        for layer in layers(strategy)
+    )

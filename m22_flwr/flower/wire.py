@@ -1,0 +1,108 @@
+"""How models and payloads look inside Flower's records.
+
+A payload is one array with a serialisation type of its own. That spares the 128 bytes of an NPY
+header, and it makes a strategy without M22 raise where it would average the bytes of a uint8 array.
+"""
+
+import io
+import math
+from collections.abc import Mapping
+
+import ml_dtypes
+import numpy as np
+from flwr.app import Array, ArrayRecord, RecordDict
+from numpy.lib import format as npy
+
+from m22_flwr.uplink.checks import Reply
+from m22_flwr.uplink.model import Model, Tensor
+
+CONFIG_KEY = "m22-settings"
+PAYLOAD_STYPE = "m22 (make M22Strategy or M22MessageStrategy the outermost strategy)"
+NUMPY_STYPE = "numpy.ndarray"
+
+# A NumPyClient can only return arrays. No arithmetic is defined on this dtype.
+PAYLOAD_DTYPE = np.dtype([("m22", np.uint8)])
+
+_BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
+_HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
+
+
+def view(data: bytes) -> Tensor:
+    """A read-only array on the NPY bytes `data`, with no copy. Raises ValueError if it is none."""
+    stream = io.BytesIO(data)
+    try:
+        shape, fortran, dtype = _HEADER_READERS[npy.read_magic(stream)](stream)
+        flat = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
+    except Exception as error:  # NumPy's header parser lets many kinds through.
+        raise ValueError(f"not a NumPy array: {error}") from error
+    return typed(flat.reshape(shape, order="F" if fortran else "C"))
+
+
+def typed(tensor: Tensor) -> Tensor:
+    """`tensor` with its true dtype: NPY stores bfloat16 as two bytes of no type."""
+    return tensor.view(_BFLOAT16) if tensor.dtype == np.dtype("V2") else tensor
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """bfloat16 as float32, which is exact. No Flower strategy can compute on the former."""
+    return tensor.astype(np.float32) if tensor.dtype == _BFLOAT16 else tensor
+
+
+def views(tensors: Mapping[str, bytes]) -> Model:
+    """`view` for each tensor."""
+    return {name: view(data) for name, data in tensors.items()}
+
+
+def views_if_numpy(tensors: Mapping[str, bytes]) -> Model:
+    """The same, or no arrays at all for a serialisation that only the user's code knows."""
+    try:
+        return views(tensors)
+    except ValueError:
+        return {}
+
+
+def record_bytes(record: ArrayRecord) -> dict[str, bytes]:
+    """The serialised tensors of a record. Bytes cannot change, so this is a snapshot."""
+    return {name: array.data for name, array in record.items()}
+
+
+def to_record(model: Model) -> ArrayRecord:
+    """`model` as Flower serialises it."""
+    return ArrayRecord({name: Array(np.asarray(tensor)) for name, tensor in model.items()})
+
+
+def payload_record(payload: bytes) -> ArrayRecord:
+    """The record that takes the model's place in a reply."""
+    return ArrayRecord({"m22": Array("uint8", (len(payload),), PAYLOAD_STYPE, payload)})
+
+
+def model_key(content: RecordDict, preferred: str | None = "arrays") -> str | None:
+    """The key of the model among a message's array records: `preferred`, or else the largest."""
+    records = content.array_records
+    if preferred in records:
+        return preferred
+    return max(sorted(records), key=lambda key: records[key].count_bytes(), default=None)
+
+
+def read_reply(node: int, tensors: Mapping[str, bytes], stype: str, side_bytes: int = 0) -> Reply:
+    """A reply's serialised model or payload, as the core takes it."""
+    size = sum(map(len, tensors.values())) + side_bytes
+    payload, unreadable, arrays = None, None, dict[str, Tensor]()
+    if stype == PAYLOAD_STYPE:
+        payload = b"".join(tensors.values())
+    else:
+        try:
+            arrays = dict(views(tensors))
+        except ValueError as error:
+            # Under another type, the bytes are for the user's strategy to read.
+            unreadable = str(error) if stype == NUMPY_STYPE else None
+        if [tensor.dtype for tensor in arrays.values()] == [PAYLOAD_DTYPE]:
+            payload = arrays.popitem()[1].tobytes()
+    return Reply(
+        node=node,
+        size=size,
+        side_bytes=side_bytes,
+        payload=payload,
+        arrays=arrays,
+        unreadable=unreadable,
+    )

@@ -1,0 +1,75 @@
+"""What the two strategy wrappers share."""
+
+from collections.abc import Mapping
+from typing import Any, Generic, TypeVar
+
+from m22_flwr.errors import SettingsError
+from m22_flwr.flower import support, wire
+from m22_flwr.uplink.checks import GlobalModel
+from m22_flwr.uplink.instructions import Placement
+from m22_flwr.uplink.ledger import Ledger
+from m22_flwr.uplink.receiver import CodecChoice, Receiver
+
+Wrapped = TypeVar("Wrapped")
+
+
+class StrategyWrapper(Generic[Wrapped]):
+    """Holds the wrapped strategy, whose own attributes can be read and set through it."""
+
+    def __init__(
+        self,
+        strategy: Wrapped,
+        codec: CodecChoice | None,
+        memory: float | None,
+        memory_placement: Placement,
+    ) -> None:
+        if any(isinstance(layer, StrategyWrapper) for layer in support.layers(strategy)):
+            raise SettingsError("This strategy is already wrapped in M22. Wrap it once.")
+        support.refuse_trees(strategy)
+        self._receiver = Receiver(codec, memory, memory_placement)
+        self.strategy = strategy
+
+    @property
+    def ledger(self) -> Ledger:
+        """What each node sent in each round, and what became of it."""
+        return self._receiver.ledger
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "strategy" or name.startswith("__"):  # Copying and pickling ask for these.
+            raise AttributeError(name)
+        return getattr(self.strategy, name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        is_own = name.startswith("_") or name in vars(self) or hasattr(type(self), name)
+        if not is_own and "strategy" in vars(self) and hasattr(self.strategy, name):
+            setattr(self.strategy, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.strategy!r}, codec={self._receiver.codec!r})"
+
+
+class Invitations:
+    """Invites one round's nodes, and examines a model only once however many are sent it."""
+
+    def __init__(self, receiver: Receiver, number: int, strategy: object) -> None:
+        support.refuse_unsafe_callers()
+        receiver.open(number)
+        self._receiver = receiver
+        self._strategy = strategy
+        self._models: dict[tuple[tuple[str, bytes], ...], GlobalModel] = {}
+
+    def settings_for(self, node: int, tensors: Mapping[str, bytes]) -> str | None:
+        """The value of the config key for `node`, which is sent these serialised tensors."""
+        key = tuple(tensors.items())
+        if key not in self._models:
+            try:
+                arrays = wire.views(tensors)
+            except ValueError as error:
+                raise SettingsError(
+                    f"M22 compresses models that are sent as NumPy arrays, and this one is {error}"
+                ) from error
+            self._models[key] = GlobalModel(arrays)
+        max_norm = support.clipping_norm(self._strategy)
+        return self._receiver.invite(node, self._models[key], max_norm)

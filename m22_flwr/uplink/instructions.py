@@ -1,0 +1,75 @@
+"""What the server tells a node with each round, so that a node needs no configuration."""
+
+import json
+from dataclasses import dataclass
+from numbers import Real
+from typing import Literal, Self, TypeAlias, get_args
+
+from m22_flwr.codecs import M22, Codec, codec_from_settings
+from m22_flwr.errors import SettingsError
+
+Placement: TypeAlias = Literal["update", "model"]
+
+VERSION = 1
+DEFAULT_RATE = 0.3
+
+
+def default_codec(rate: float = DEFAULT_RATE) -> Codec:
+    """The codec of a user who names at most a rate."""
+    return M22(rate=rate)
+
+
+def memory_problems(weight: object, placement: object) -> list[str]:
+    """Everything that is wrong with a memory weight and placement."""
+    problems = []
+    is_number = isinstance(weight, Real) and not isinstance(weight, bool)
+    if weight is not None and not (is_number and 0 <= weight <= 1):  # type: ignore[operator]
+        problems.append(f"memory must be a weight from 0 to 1, or None, not {weight!r}")
+    if placement not in get_args(Placement):
+        problems.append(f"memory_placement must be 'update' or 'model', not {placement!r}")
+    return problems
+
+
+@dataclass(frozen=True, kw_only=True)
+class Instructions:
+    """One node's settings for one round. A `memory` of None leaves the weight to the codec."""
+
+    round: int
+    codec: Codec
+    memory: float | None
+    placement: Placement
+
+    def to_text(self) -> str:
+        """One line of JSON: a single string fits into the config of any API."""
+        fields = {
+            "version": VERSION,
+            "round": self.round,
+            "codec": self.codec.settings(),
+            "memory": self.memory,
+            "placement": self.placement,
+        }
+        return json.dumps(fields, separators=(",", ":"))
+
+    @classmethod
+    def from_text(cls, text: object) -> Self:
+        """The inverse of `to_text`. Raises `SettingsError` for anything else."""
+        try:
+            fields = json.loads(str(text))
+            version = fields["version"]
+            if version == VERSION:
+                number, settings = int(fields["round"]), dict(fields["codec"])
+                memory, placement = fields["memory"], fields["placement"]
+        except (ValueError, TypeError, KeyError, OverflowError) as error:
+            raise SettingsError(
+                f"The round's M22 settings cannot be read: {text!r:.100}. "
+                "Their config key is reserved for M22Strategy and M22MessageStrategy."
+            ) from error
+        if version != VERSION:
+            raise SettingsError(
+                f"The server's M22 settings have version {version!r}, and this node reads "
+                f"version {VERSION}. Install the server's release of m22-flwr on this node."
+            )
+        if problems := memory_problems(memory, placement):
+            raise SettingsError("; ".join(problems))
+        codec = codec_from_settings(settings)
+        return cls(round=number, codec=codec, memory=memory, placement=placement)

@@ -1,0 +1,96 @@
+"""Error feedback: a node keeps what compression dropped, and sends it in a later round.
+
+Plain error feedback is stable only while the codec's error is smaller than its input. A codec with
+M > 0 can overshoot, and then the memory grows geometrically. Two bounds, for each tensor, tie it
+to the size of the node's own training step instead.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from m22_flwr.codecs import is_float, running_statistics
+from m22_flwr.uplink.model import Model, Tensor, difference, layout_checksum, norm
+from m22_flwr.uplink.tag import MemoryState
+
+MAX_AGE = 3
+"""Rounds after which a residual describes a model that is no longer there."""
+
+MAX_STEPS = 8.0
+"""The largest residual, in lengths of the training step. A frozen tensor therefore has none."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Memory:
+    """The `residual` that compression dropped in `round`, from a model with this `layout`."""
+
+    round: int
+    layout: int
+    residual: Model
+
+
+def recall(memory: Memory | None, round_number: int, received: Model) -> tuple[MemoryState, Model]:
+    """Whether the memory is of use in this round, and the residual to carry if it is."""
+    if memory is None:
+        return MemoryState.EMPTY, {}
+    if memory.layout != layout_checksum(received):
+        return MemoryState.RESHAPED, {}
+    if not 0 < round_number - memory.round <= MAX_AGE:
+        return MemoryState.EXPIRED, {}
+    return MemoryState.CARRIED, memory.residual
+
+
+def add_to_model(received: Model, residual: Model, weight: float) -> dict[str, Tensor]:
+    """The paper's placement: the model from which training starts."""
+    start = dict(received)
+    for name, dropped in residual.items():
+        tensor = received[name]
+        if is_float(tensor.dtype):
+            start[name] = np.asarray(tensor + weight * dropped).astype(tensor.dtype)
+    return start
+
+
+def step_lengths(trained: Model, start: Model) -> dict[str, float]:
+    """How far training moved each tensor that has a memory.
+
+    Running statistics have none: each round estimates them anew, so an old error is not owed.
+    """
+    statistics = running_statistics(trained)
+    return {
+        name: norm(difference(tensor, start[name]))
+        for name, tensor in trained.items()
+        if is_float(tensor.dtype) and name not in statistics
+    }
+
+
+def carry_over(residual: Model, weight: float, steps: dict[str, float]) -> dict[str, Tensor]:
+    """The usual placement: what to add to the update before it is encoded."""
+    return {
+        name: _shortened(weight * residual[name], MAX_STEPS * step)
+        for name, step in steps.items()
+        if name in residual
+    }
+
+
+def dropped(
+    *, trained: Model, received: Model, carry: Model, decoded: Model, steps: dict[str, float]
+) -> dict[str, Tensor]:
+    """The next residual: what the node meant to send, less what the server decodes."""
+    residual = {}
+    for name, step in steps.items():
+        meant = difference(trained[name], received[name])
+        error = difference(trained[name], decoded[name])
+        if name in carry:
+            meant += carry[name]
+            error += carry[name]
+        # The margin is for rounding: a tensor that was dropped whole has error == meant.
+        overshot = norm(error) > 1.001 * norm(meant)
+        residual[name] = _shortened(error, step if overshot else MAX_STEPS * step)
+    return residual
+
+
+def _shortened(tensor: Tensor, limit: float) -> Tensor:
+    length = norm(tensor)
+    if not np.isfinite(length):
+        return np.zeros_like(tensor)
+    return np.asarray(tensor * (limit / length) if length > limit else tensor)
