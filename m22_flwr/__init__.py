@@ -1,0 +1,39 @@
+"""Uplink compression for Flower: wrap a strategy and a client, and name a bit budget."""
+
+from m22_flwr.codecs import (
+    M22,
+    Body,
+    Codec,
+    CountSketch,
+    TinyScript,
+    TopKFloat,
+    TopKUniform,
+    Uncompressed,
+    decode,
+)
+from m22_flwr.errors import BudgetError, M22Error, PayloadError, SettingsError, UpdateError
+from m22_flwr.flower import M22Client, M22MessageStrategy, M22Strategy, m22_mod
+from m22_flwr.quantizer import Law, design_quantizer
+
+__all__ = [
+    "M22",
+    "Body",
+    "BudgetError",
+    "Codec",
+    "CountSketch",
+    "Law",
+    "M22Client",
+    "M22Error",
+    "M22MessageStrategy",
+    "M22Strategy",
+    "PayloadError",
+    "SettingsError",
+    "TinyScript",
+    "TopKFloat",
+    "TopKUniform",
+    "Uncompressed",
+    "UpdateError",
+    "decode",
+    "design_quantizer",
+    "m22_mod",
+]

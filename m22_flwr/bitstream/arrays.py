@@ -1,0 +1,163 @@
+"""Entropy codes for arrays whose length the reader knows. Each carries its own table.
+
+symbols     below 256, under their own counts
+naturals    tokens under counts or a fitted law, whichever is shorter, plus plain low bits
+positions   the gaps between them, as naturals
+integers    magnitudes and signs; when few are non-zero, their positions first
+"""
+
+from math import isqrt
+
+import numpy as np
+
+from m22_flwr.arrays import Array
+from m22_flwr.bitstream import tables
+from m22_flwr.bitstream.stream import TABLE_TOTAL, Reader, Writer, golomb_bits, require, zigzag
+from m22_flwr.bitstream.tables import DIRECT_TOKENS, TOKEN_START, TOKEN_WIDTH
+
+#: No magnitude of `write_integers` may exceed this.
+MAX_MAGNITUDE = 1 << 28
+# Under one non-zero in six, gaps are as short as a symbol for each value, and quicker.
+_SPARSE = 6
+
+
+class _CountedTable:
+    """A table sent as the square roots of the counts: the precision that a count deserves."""
+
+    def __init__(self, counts: Array) -> None:
+        roots: list[int] = np.rint(np.sqrt(counts)).astype(int).tolist()
+        previous = [isqrt(int(counts.sum())), *roots[:-1]]
+        self._fields = [(len(roots) - 1, 1)]
+        self._fields += [(zigzag(r - p), _order(p)) for r, p in zip(roots, previous, strict=True)]
+        self.frequencies = tables.frequencies([root * root for root in roots])
+        self.bits = _bits(counts, self.frequencies) + sum(golomb_bits(*f) for f in self._fields)
+
+    def write(self, out: Writer) -> None:
+        for value, order in self._fields:
+            out.natural(value, order)
+
+    @staticmethod
+    def read(source: Reader, count: int, alphabet: int) -> Array:
+        root, weights = isqrt(count), []
+        for _ in range(source.natural(1, most=alphabet - 1) + 1):
+            root += source.integer(_order(root), most=count + 1)
+            require(root >= 0, "a count is negative")
+            weights.append(root * root)
+        require(any(weights), "a table is empty")
+        return tables.frequencies(weights)
+
+
+def _order(previous_root: int) -> int:
+    return max(previous_root.bit_length() - 1, 0)
+
+
+def _bits(counts: Array, frequencies: Array) -> float:
+    return float(counts @ np.log2(TABLE_TOTAL / frequencies[: len(counts)]))
+
+
+def write_symbols(out: Writer, symbols: Array, alphabet: int) -> None:
+    """A non-empty array of symbols below `alphabet`, at no more than log2(alphabet) bits each."""
+    table = _CountedTable(np.bincount(symbols))
+    counted = table.bits < len(symbols) * np.log2(alphabet)
+    out.flag(counted)
+    if counted:
+        table.write(out)
+    out.symbols(symbols, table.frequencies if counted else tables.frequencies([1] * alphabet))
+
+
+def read_symbols(source: Reader, count: int, alphabet: int) -> Array:
+    if source.flag():
+        return source.symbols(count, _CountedTable.read(source, count, alphabet))
+    return source.symbols(count, tables.frequencies([1] * alphabet))
+
+
+def write_naturals(out: Writer, values: Array, *, signed: bool = False) -> None:
+    """Integers from 0 to 2^36 − 1. `signed` says that they are magnitudes."""
+    if not len(values):
+        return
+    tokens = values.astype(np.uint8)
+    large = np.flatnonzero(values >= DIRECT_TOKENS)
+    rest = values[large].astype(np.int64, copy=False)
+    widths = np.frexp(rest)[1] - 3
+    tokens[large] = DIRECT_TOKENS + 4 * (widths - 2) + ((rest >> widths) & 3)
+
+    counts = np.bincount(tokens)
+    table = _CountedTable(counts)
+    scale, shape = tables.fit_law(counts, signed)
+    fitted = tables.law_table(scale, shape, signed)
+    counted = table.bits < _bits(counts, fitted) + tables.SCALE_BITS + tables.SHAPE_BITS
+    out.flag(counted)
+    if counted:
+        table.write(out)
+    else:
+        out.bits(scale, tables.SCALE_BITS)
+        out.bits(shape, tables.SHAPE_BITS)
+    out.symbols(tokens, table.frequencies if counted else fitted)
+    for plane in range(widths.max(initial=0)):
+        out.flags((rest[widths > plane] >> plane) & 1)
+
+
+def read_naturals(source: Reader, count: int, *, signed: bool = False) -> Array:
+    if not count:
+        return np.zeros(0, np.int64)
+    if source.flag():
+        table = _CountedTable.read(source, count, len(TOKEN_START))
+    else:
+        scale = source.bits(tables.SCALE_BITS)
+        table = tables.law_table(scale, source.bits(tables.SHAPE_BITS), signed)
+    values = source.symbols(count, table).astype(np.int64)
+    large = np.flatnonzero(values >= DIRECT_TOKENS)
+    widths, rest = TOKEN_WIDTH[values[large]], TOKEN_START[values[large]]
+    for plane in range(widths.max(initial=0)):
+        wide = widths > plane
+        rest[wide] |= source.flags(int(np.count_nonzero(wide))).astype(np.int64) << plane
+    values[large] = rest
+    return values
+
+
+def write_positions(out: Writer, positions: Array, size: int) -> None:
+    """Ascending positions below `size`, and how many they are."""
+    out.natural(len(positions), size.bit_length() // 2)
+    gaps = positions.copy()
+    gaps[1:] -= positions[:-1] + 1
+    write_naturals(out, gaps)
+
+
+def read_positions(source: Reader, size: int) -> Array:
+    gaps = read_naturals(source, source.natural(size.bit_length() // 2, most=size))
+    # The sum is checked in float64, where it cannot wrap around.
+    require(gaps.sum(dtype=np.float64) + len(gaps) <= size, "a position lies outside its tensor")
+    positions: Array = np.cumsum(gaps + 1) - 1
+    return positions
+
+
+def write_integers(out: Writer, values: Array) -> None:
+    """Signed integers whose law is roughly symmetric about zero."""
+    if not len(values):
+        return
+    positions = np.flatnonzero(values != 0)
+    nonzero = values[positions]
+    sparse = len(positions) * _SPARSE < len(values)
+    out.flag(sparse)
+    if sparse:
+        write_positions(out, positions, len(values))
+        write_naturals(out, np.abs(nonzero) - 1)
+    else:
+        write_naturals(out, np.abs(values), signed=True)
+    out.flags(nonzero < 0)
+
+
+def read_integers(source: Reader, count: int) -> Array:
+    values = np.zeros(count, np.int32)
+    if not count:
+        return values
+    if source.flag():
+        positions = read_positions(source, count)
+        magnitudes = read_naturals(source, len(positions)) + 1
+    else:
+        magnitudes = read_naturals(source, count, signed=True)
+        positions = np.flatnonzero(magnitudes != 0)
+        magnitudes = magnitudes[positions]
+    require(magnitudes.max(initial=0) <= MAX_MAGNITUDE, "a value is out of range")
+    values[positions] = magnitudes * (1 - 2 * source.flags(len(positions)).view(np.int8))
+    return values

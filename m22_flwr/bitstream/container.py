@@ -1,0 +1,144 @@
+"""The one blob that travels: a header, six sections and a checksum."""
+
+import zlib
+from dataclasses import dataclass, field
+
+from m22_flwr.bitstream.stream import require
+from m22_flwr.bitstream.varint import read_varint, varint
+from m22_flwr.errors import PayloadError
+
+MAGIC = b"M22"
+VERSION = 1
+#: A built-in codec travels as its position here, from 1. Any other travels as 0 and its name.
+_BUILT_IN = (
+    "uncompressed",
+    "m22",
+    "m22plus",
+    "topk-uniform",
+    "topk-float",
+    "count-sketch",
+    "tinyscript",
+)
+_CHECKSUM_BYTES = _FINGERPRINT_BYTES = 4
+_SECTIONS = 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Body:
+    """What a codec makes of an update. The split exists so that the ledger can report it."""
+
+    #: Scales, levels, bases: whatever describes the values.
+    side: bytes = b""
+    #: Which values were kept.
+    positions: bytes = b""
+    values: bytes = b""
+    #: Biases and norm statistics, where they travel apart from the weights.
+    vectors: bytes = b""
+    #: The cost as the paper counts it, K·R, for a codec that has one.
+    nominal_bits: int | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.side) + len(self.positions) + len(self.values) + len(self.vectors)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Container:
+    codec: str
+    fingerprint: bytes
+    #: How many floating-point values the model has.
+    values: int
+    #: Present in a client's reply: how the update relates to the model that the client received.
+    frame: bytes = b""
+    #: The integer and boolean tensors.
+    exact: bytes = b""
+    body: Body = field(default_factory=Body)
+
+    @property
+    def sections(self) -> dict[str, bytes]:
+        return {
+            "frame": self.frame,
+            "exact": self.exact,
+            "side": self.body.side,
+            "positions": self.body.positions,
+            "values": self.body.values,
+            "vectors": self.body.vectors,
+        }
+
+    def room(self, budget: int) -> int:
+        """The largest `Body.size` that surely fits a payload of `budget` bytes."""
+        lengths = 3 * (len(varint(budget)) - 1)
+        nominal = len(varint(64 * self.values + 1)) - 1
+        return budget - len(self.pack()) - lengths - nominal
+
+    def pack(self) -> bytes:
+        if self.codec in _BUILT_IN:
+            codec = bytes([_BUILT_IN.index(self.codec) + 1])
+        else:
+            codec = bytes([0, len(self.codec)]) + self.codec.encode("ascii")
+        sections = list(self.sections.values())
+        nominal = 0 if self.body.nominal_bits is None else self.body.nominal_bits + 1
+        numbers = [self.values, nominal, *map(len, sections[:-1])]
+        parts = [MAGIC, bytes([VERSION]), codec, self.fingerprint, *map(varint, numbers), *sections]
+        checksum = 0
+        for part in parts:
+            checksum = zlib.crc32(part, checksum)
+        return b"".join([*parts, checksum.to_bytes(_CHECKSUM_BYTES, "little")])
+
+
+def unpack(payload: bytes) -> Container:
+    """Parse a payload. Raises `PayloadError` unless it is whole and of a known version."""
+    payload = _verified(payload)
+    end = len(payload) - _CHECKSUM_BYTES
+    number, at = payload[len(MAGIC) + 1], len(MAGIC) + 2
+    if number > len(_BUILT_IN):
+        raise PayloadError(f"The payload is from an unknown codec, {number}. Upgrade m22-flwr.")
+    if number:
+        codec = _BUILT_IN[number - 1]
+    else:
+        length = payload[at]
+        codec, at = payload[at + 1 : at + 1 + length].decode("latin-1"), at + 1 + length
+        require(codec.isascii() and codec.isprintable(), "its codec has no name")
+    fingerprint, at = payload[at : at + _FINGERPRINT_BYTES], at + _FINGERPRINT_BYTES
+
+    numbers = []
+    for _ in range(2 + _SECTIONS - 1):
+        value, at = read_varint(payload, at)
+        numbers.append(value)
+    count, nominal, *lengths = numbers
+    require(at + sum(lengths) <= end, "its sections are longer than it is")
+    sections = []
+    for length in [*lengths, end - at - sum(lengths)]:
+        sections.append(payload[at : at + length])
+        at += length
+    frame, exact, side, positions, values, vectors = sections
+    body = Body(
+        side=side,
+        positions=positions,
+        values=values,
+        vectors=vectors,
+        nominal_bits=nominal - 1 if nominal else None,
+    )
+    return Container(
+        codec=codec, fingerprint=fingerprint, values=count, frame=frame, exact=exact, body=body
+    )
+
+
+def _verified(payload: object) -> bytes:
+    if not isinstance(payload, bytes | bytearray | memoryview):
+        raise PayloadError(f"A payload is bytes, not {type(payload).__name__}.")
+    data = bytes(payload)
+    if not data.startswith(MAGIC):
+        raise PayloadError('This is not an M22 payload: it does not start with "M22".')
+    if len(data) > len(MAGIC) and data[len(MAGIC)] != VERSION:
+        raise PayloadError(
+            f"The payload has format version {data[len(MAGIC)]}, and this release reads version "
+            f"{VERSION}. Upgrade m22-flwr on the side that decodes."
+        )
+    stated = int.from_bytes(data[-_CHECKSUM_BYTES:], "little")
+    too_short = len(data) < len(MAGIC) + 2 + _FINGERPRINT_BYTES + _CHECKSUM_BYTES
+    if too_short or zlib.crc32(memoryview(data)[:-_CHECKSUM_BYTES]) != stated:
+        raise PayloadError(
+            "The payload is truncated or damaged: its checksum is wrong. Have it sent again."
+        )
+    return data

@@ -1,0 +1,208 @@
+"""What every codec shares: its settings, its budget, and the way into a payload."""
+
+import dataclasses
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from m22_flwr.arrays import Array, Tensors
+from m22_flwr.bitstream.container import Body, Container
+from m22_flwr.bitstream.layout import fingerprint, float_count, in_wire_order, is_float
+from m22_flwr.checks import Problems, suggestion
+from m22_flwr.codecs.exact import pack_exact
+from m22_flwr.codecs.inputs import as_tensors, checked_floats
+from m22_flwr.errors import BudgetError, SettingsError
+
+MAX_RATE = 64
+#: A body with less room than this would carry next to nothing, so the budget is refused.
+_MIN_BODY_BYTES = 32
+
+CODECS: dict[str, type["Codec"]] = {}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Codec(ABC):
+    """Turns an update into one payload.
+
+    A codec is a frozen, keyword-only dataclass of scalars, which gives `compress` and
+    `decompress` and registers under the name in its class statement:
+    `class Sign(Codec, name="sign")`. A field called `rate` is its all-in budget, in bits for each
+    floating-point value. Checks, integer tensors and the container are done for it.
+    """
+
+    name: ClassVar[str]
+    #: A lossless codec gets tensors in their own dtypes, and in a reply the model itself.
+    lossless: ClassVar[bool] = False
+
+    def __init_subclass__(cls, *, name: str | None = None) -> None:
+        super().__init_subclass__()
+        if name is None:
+            return
+        if not re.fullmatch(r"[a-z0-9][a-z0-9._-]{0,31}", name):
+            raise SettingsError(f"A codec's name is 1 to 32 of a-z, 0-9 and ._-, not {name!r}.")
+        taken = CODECS.get(name, cls)
+        if (taken.__module__, taken.__qualname__) != (cls.__module__, cls.__qualname__):
+            raise SettingsError(f"The name {name!r} belongs to {taken.__name__}. Pick another.")
+        cls.name = name
+        CODECS[name] = cls
+
+    def __post_init__(self) -> None:
+        with Problems(type(self).__name__) as problems:
+            if not hasattr(self, "name"):
+                problems.add('It needs a name: write class MyCodec(Codec, name="my-codec").')
+            if self._rate is not None:
+                problems.positive("rate", self._rate, MAX_RATE)
+            self._validate(problems)
+
+    def _validate(self, problems: Problems) -> None:  # noqa: B027
+        """Add what is wrong with a built-in codec's own fields."""
+
+    @abstractmethod
+    def compress(self, update: Tensors, budget: int | None) -> Body:
+        """Code finite, read-only float32 tensors into a body of at most `budget` bytes."""
+
+    @classmethod
+    @abstractmethod
+    def decompress(cls, body: Body, like: Tensors) -> Tensors:
+        """The tensors that `compress` was given, as well as `body` tells them.
+
+        `like` has their names and shapes, in the same order. No settings reach the decoder:
+        whatever it needs goes into the body.
+        """
+
+    def encode(self, update: Tensors) -> bytes:
+        """The payload of an update. `decode` is the way back."""
+        tensors = as_tensors(update)
+        return seal(self, tensors, layout=tensors, values=float_count(tensors))
+
+    @property
+    def default_memory(self) -> float:
+        """The memory weight that a strategy uses with this codec when it is given none."""
+        return 0.0
+
+    @property
+    def _rate(self) -> float | None:
+        return getattr(self, "rate", None)
+
+    def budget(self, values: int) -> int | None:
+        """The most bytes that a payload of so many floating-point values may have."""
+        return None if self._rate is None else math.floor(self._rate * values / 8)
+
+    def check(self, model: Tensors) -> None:
+        """Raise `BudgetError` if the budget is too small for a client's reply of this layout."""
+        # What a reply costs at the least: a tag, a few bits a tensor, and deflated counters.
+        frame = bytes(8 + len(model))
+        exact = bytes(sum(2 + t.nbytes // 500 for t in model.values() if not is_float(t.dtype)))
+        values = float_count(model)
+        empty = Container(
+            codec=self.name, fingerprint=bytes(4), values=values, frame=frame, exact=exact
+        )
+        _room(self, empty)
+
+    def with_rate(self, rate: float) -> Self:
+        """This codec under another budget."""
+        names = {field.name for field in dataclasses.fields(self)}
+        if "rate" not in names:
+            raise SettingsError(f"{type(self).__name__} has no rate. Use M22Plus for a budget.")
+        changes: dict[str, Any] = {"rate": rate} | ({"keep": None} if "keep" in names else {})
+        return dataclasses.replace(self, **changes)
+
+    def settings(self) -> dict[str, Any]:
+        """The codec as plain scalars. `codec_from_settings` is the way back."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {"codec": self.name} | {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in fields.items()
+            if value is not None
+        }
+
+
+def codec_from_settings(settings: Mapping[str, Any]) -> Codec:
+    """The codec that `settings` describe, with its name under the key "codec"."""
+    fields = dict(settings)
+    name = fields.pop("codec", None)
+    if not isinstance(name, str) or name.lower() not in CODECS:
+        raise SettingsError(
+            f"There is no codec {name!r}. {suggestion(name, CODECS)} "
+            "A codec of your own must be imported first, on the server and on the clients."
+        )
+    kind = CODECS[name.lower()]
+    known = {field.name: field for field in dataclasses.fields(kind)}
+    with Problems(kind.__name__) as problems:
+        for key in sorted(fields.keys() - known.keys()):
+            problems.add(f"It has no setting {key!r}. {suggestion(key, known)}")
+            del fields[key]
+        missing = [
+            key
+            for key, field in known.items()
+            if key not in fields and field.default is field.default_factory is dataclasses.MISSING
+        ]
+        if missing:
+            problems.add(f"It needs {' and '.join(missing)}.")
+        else:
+            problems.attempt(kind, **fields)
+    return kind(**fields)
+
+
+def seal(
+    codec: Codec, tensors: Tensors, *, layout: Tensors, values: int, frame: bytes = b""
+) -> bytes:
+    """The payload of `tensors`, for a decoder that holds `layout`, on the budget of `values`."""
+    floats, exact = split_floats(tensors)
+    floats = checked_floats(floats, lossless=codec.lossless)
+    empty = Container(
+        codec=codec.name,
+        fingerprint=fingerprint(layout),
+        values=values,
+        frame=frame,
+        exact=pack_exact(exact),
+    )
+    room = _room(codec, empty)
+    body = codec.compress(floats, room)
+    if room is not None and body.size > room:
+        raise _over_budget(codec, empty, body.size)
+    return dataclasses.replace(empty, body=body).pack()
+
+
+def split_floats(tensors: Tensors) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The floating-point tensors and the others, each in wire order."""
+    floats: dict[str, Array] = {}
+    exact: dict[str, Array] = {}
+    for name, tensor in in_wire_order(tensors).items():
+        (floats if is_float(tensor.dtype) else exact)[name] = tensor
+    return floats, exact
+
+
+def _room(codec: Codec, empty: Container) -> int | None:
+    budget = codec.budget(empty.values)
+    if budget is None:
+        return None
+    room = empty.room(budget)
+    if room < _MIN_BODY_BYTES:
+        raise _over_budget(codec, empty, _MIN_BODY_BYTES)
+    return room
+
+
+def _over_budget(codec: Codec, empty: Container, body_bytes: int) -> BudgetError:
+    needed = body_bytes
+    while empty.room(needed) < body_bytes:
+        needed += body_bytes - empty.room(needed)
+    rate = _rounded_up(Fraction(8 * needed + 1, empty.values)) if empty.values else math.inf
+    problem = (
+        f"{codec!r} allows {codec.budget(empty.values):,} bytes for this model's "
+        f"{empty.values:,} floating-point values, and its payload needs {needed:,}."
+    )
+    if rate > MAX_RATE:
+        return BudgetError(f"{problem} No rate is enough for so few values: use Uncompressed().")
+    return BudgetError(f"{problem} The smallest rate that works is {rate:g}.", rate)
+
+
+def _rounded_up(value: Fraction) -> float:
+    """To three significant digits, so that the rate as printed is enough."""
+    unit = Fraction(10) ** (math.floor(math.log10(value)) - 2)
+    return float(math.ceil(value / unit) * unit)

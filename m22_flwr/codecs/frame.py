@@ -1,0 +1,92 @@
+"""The section of a client's reply that relates its tensors to the model that it received."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, Self
+
+import numpy as np
+
+from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.layout import DTYPES, dtype_named, in_wire_order, is_float
+from m22_flwr.bitstream.stream import Reader, Writer, require
+
+_TAG_BITS = 32
+_DTYPE_BITS = 4
+#: A floor is 2^exponent, and this exponent stands for a floor of zero.
+ZERO_FLOOR = -127
+
+
+class Form(Enum):
+    """What the body holds for a tensor."""
+
+    #: Nothing: the tensor came back as it was sent.
+    UNCHANGED = 0
+    #: The trained tensor minus the received one; under a lossless codec, the trained one.
+    DIFFERENCE = 1
+    #: The same, for a tensor without negative values. The server keeps it above a floor.
+    FLOORED = 2
+    #: Floored too, but the log of a ratio, so that a variance keeps its relative precision.
+    RATIO = 3
+
+
+@dataclass(frozen=True)
+class Entry:
+    dtype: np.dtype[Any]
+    form: Form
+    floor_exponent: int = ZERO_FLOOR
+
+    @property
+    def floor(self) -> float:
+        return 0.0 if self.floor_exponent == ZERO_FLOOR else 2.0**self.floor_exponent
+
+
+@dataclass(frozen=True)
+class Frame:
+    #: Binds the reply to a round and a global model.
+    tag: int
+    entries: dict[str, Entry]
+
+    def pack(self, sent: Tensors) -> bytes:
+        out = Writer()
+        out.bits(self.tag, _TAG_BITS)
+        retyped = {n for n, entry in self.entries.items() if entry.dtype.name != sent[n].dtype.name}
+        out.flag(bool(retyped))
+        for name in in_wire_order(sent):
+            entry = self.entries[name]
+            if retyped:
+                out.flag(name in retyped)
+            if name in retyped:
+                out.bits(DTYPES.index(entry.dtype.name), _DTYPE_BITS)
+            out.flag(entry.form is not Form.DIFFERENCE)
+            if entry.form is not Form.DIFFERENCE:
+                out.flag(entry.form is not Form.UNCHANGED)
+            if entry.form in (Form.FLOORED, Form.RATIO):
+                out.flag(entry.form is Form.RATIO)
+                out.natural(-entry.floor_exponent, 2)
+        return out.finish()
+
+    @classmethod
+    def unpack(cls, section: bytes, sent: Tensors) -> Self:
+        source = Reader(section)
+        tag, any_retyped, entries = source.bits(_TAG_BITS), source.flag(), {}
+        for name, tensor in in_wire_order(sent).items():
+            dtype = tensor.dtype
+            if any_retyped and source.flag():
+                code = source.bits(_DTYPE_BITS)
+                require(code < len(DTYPES), "a dtype is unknown")
+                dtype = dtype_named(DTYPES[code])
+            if not source.flag():
+                entries[name] = Entry(dtype, Form.DIFFERENCE)
+            elif not source.flag():
+                entries[name] = Entry(dtype, Form.UNCHANGED)
+            else:
+                require(is_float(dtype) and tensor.size > 0, "a floor is out of place")
+                form = Form.RATIO if source.flag() else Form.FLOORED
+                entries[name] = Entry(dtype, form, -source.natural(2, most=-ZERO_FLOOR))
+        source.finish()
+        return cls(tag, entries)
+
+
+def read_tag(section: bytes) -> int:
+    """A frame's tag, which needs no model."""
+    return Reader(section).bits(_TAG_BITS)

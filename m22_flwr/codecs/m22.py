@@ -1,0 +1,98 @@
+"""M22 as its paper has it, and TINYSCRIPT, which is its special case."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from m22_flwr.arrays import Array
+from m22_flwr.bitstream.stream import Reader, Writer
+from m22_flwr.checks import Problems
+from m22_flwr.codecs.topk import LevelCodec
+from m22_flwr.quantizer import MAX_BITS, MAX_M, design_quantizer, fit_shape, law_named
+
+# A fit needs no more values than this.
+_FIT_SAMPLE = 1 << 16
+# A level travels as its log: 16 bits cover 2^-16 to 2^48 standard deviations, to within 0.04%.
+_LEVEL_BITS, _LEVELS_AN_OCTAVE, _LEAST_OCTAVE = 16, 1024, -16
+
+
+@dataclass(frozen=True, kw_only=True)
+class _LloydCodec(LevelCodec):
+    def _validate(self, problems: Problems) -> None:
+        super()._validate(problems)
+        problems.integer("bits", self.bits, 1, MAX_BITS)
+
+    def _lloyd(self, side: Writer, values: Array, family: str, m: float) -> Array:
+        mean = np.float32(values.mean(dtype=np.float64))
+        centred = values - mean
+        deviation = np.float32(
+            np.sqrt(np.einsum("i,i", centred, centred, dtype=np.float64) / len(values))
+        )
+        side.float32(float(mean))
+        side.float32(float(deviation))
+        half = 2 ** (self.bits - 1)
+        if not deviation:
+            return np.full(len(values), half, np.uint8)
+        centred /= deviation
+        shape = fit_shape(law_named(family), centred[:: len(values) // _FIT_SAMPLE + 1])
+        quantizer = design_quantizer(family=family, shape=shape, m=m, bits=self.bits)
+        thresholds = quantizer.thresholds.astype(np.float32)
+        indexes = centred >= 0 if half == 1 else np.searchsorted(thresholds, centred, "right")
+        indexes = indexes.astype(np.uint8)
+        for level in quantizer.levels[half:][_used_magnitudes(indexes, half)]:
+            code = round(_LEVELS_AN_OCTAVE * (np.log2(level) - _LEAST_OCTAVE))
+            side.bits(min(max(code, 0), 2**_LEVEL_BITS - 1), _LEVEL_BITS)
+        return indexes
+
+    @classmethod
+    def _levels(cls, side: Reader, bits: int, indexes: Array) -> Array:
+        mean, deviation = side.float32(), side.float32()
+        positive = np.zeros(2 ** (bits - 1))
+        if deviation:
+            used = _used_magnitudes(indexes, len(positive))
+            codes = np.array([side.bits(_LEVEL_BITS) for _ in used])
+            positive[used] = 2.0 ** (codes / _LEVELS_AN_OCTAVE + _LEAST_OCTAVE)
+        return mean + deviation * np.concatenate([-positive[::-1], positive])
+
+
+def _used_magnitudes(indexes: Array, half: int) -> Array:
+    """The hole that top-K leaves around zero can empty a cell, whose level then need not travel."""
+    counts = np.bincount(indexes, minlength=2 * half)
+    return np.flatnonzero(counts[half:] + counts[:half][::-1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class M22(_LloydCodec, name="m22"):
+    """The codec of "M22: A Communication-Efficient Algorithm for Federated Learning Inspired by
+    Rate-Distortion" (arXiv 2301.09269), with real entropy coding.
+
+        weights ─ top-K ─┬─ positions ───────────────────────────────────────┬─ ANS
+                         └─ standardise ─ fit a shape ─ M-weighted quantizer ┘
+        biases, norm statistics ─ fine uniform steps ─ ANS
+
+    `M22(m=2, bits=1, keep=0.6)` is the paper's G2. `M22(m=2, bits=1, rate=0.5)` solves for K.
+    """
+
+    #: The power of the distortion |x|^m (x − x̂)². Above 0 it inflates the reconstruction.
+    m: float = 2
+    #: "gennorm", "dweibull", or the name of your own `Law`.
+    family: str = "gennorm"
+
+    def _validate(self, problems: Problems) -> None:
+        super()._validate(problems)
+        problems.number("m", self.m, 0, MAX_M)
+        problems.attempt(law_named, self.family)
+
+    def _quantize(self, side: Writer, values: Array) -> Array:
+        return self._lloyd(side, values, self.family, self.m)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TinyScript(_LloydCodec, name="tinyscript"):
+    """TINYSCRIPT after top-K, as the M22 paper compares it: `dweibull` with M = 0.
+
+    weights ─ top-K ─ standardise ─ fit a Weibull law ─ Lloyd-Max quantizer ─ ANS
+    """
+
+    def _quantize(self, side: Writer, values: Array) -> Array:
+        return self._lloyd(side, values, "dweibull", 0)
