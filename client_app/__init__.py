@@ -1,0 +1,32 @@
+"""The ClientApp. It returns whole models; `m22_mod` compresses them as the server asks."""
+
+from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+
+from m22_flwr.experiment import training
+from m22_flwr.experiment.federation import to_record, to_state
+from m22_flwr.experiment.settings import Settings
+from m22_flwr.flower import m22_mod
+
+app = ClientApp(mods=[m22_mod])
+
+
+@app.train()
+def train(message: Message, context: Context) -> Message:
+    """Train the global model on this node's partition."""
+    trained = training.train(
+        Settings.from_run_config(context.run_config),
+        to_state(message.content.array_records["arrays"]),
+        client=int(context.node_config["partition-id"]),
+        server_round=int(str(message.content.config_records["config"]["server-round"])),
+    )
+    metrics = MetricRecord({"train-loss": trained.loss, "num-examples": trained.images})
+    content = RecordDict({"arrays": to_record(trained.state), "metrics": metrics})
+    return Message(content, reply_to=message)
+
+
+@app.query()
+def introduce(message: Message, context: Context) -> Message:
+    """Tell the server which partition this node holds."""
+    node = ConfigRecord({k: context.node_config[k] for k in ("partition-id", "num-partitions")})
+    return Message(RecordDict({"node": node}), reply_to=message)

@@ -1,0 +1,1 @@
+"""The `m22` command. Its flags are the interface; the Python names in here may change."""

@@ -1,0 +1,110 @@
+"""Parse the command line, and turn errors and signals into messages and exit codes."""
+
+import signal
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+from types import FrameType
+
+from m22_flwr.errors import M22Error, SettingsError
+
+_APP_EXTRA = ("matplotlib", "psutil", "ray", "sklearn", "torch", "torchvision")
+
+
+class _Stopped(KeyboardInterrupt):
+    """SIGTERM or SIGHUP, which unwind the command as Ctrl-C does."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Exit with 1 if it fails, 2 for bad settings, or 128 plus a signal's number."""
+    arguments = _parser().parse_args(argv)
+    # A signal that is already ignored, as under nohup, stays ignored.
+    caught = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) == signal.SIG_DFL]
+    for number in caught:
+        signal.signal(number, _stop)
+    try:
+        _dispatch(arguments)
+    except (M22Error, OSError) as error:
+        print(f"m22: {error}", file=sys.stderr)
+        return 2 if isinstance(error, SettingsError) else 1
+    except KeyboardInterrupt as stop:
+        print("m22: stopped.", *getattr(stop, "__notes__", []), file=sys.stderr)
+        return 128 + (stop.number if isinstance(stop, _Stopped) else signal.SIGINT)
+    finally:
+        for number in caught:
+            signal.signal(number, signal.SIG_DFL)
+    return 0
+
+
+def _stop(number: int, _frame: FrameType | None) -> None:
+    raise _Stopped(number)
+
+
+def _dispatch(arguments: Namespace) -> None:
+    # Commands are imported late: torch takes seconds, and `inspect` works without it.
+    if arguments.command == "inspect":
+        from m22_flwr.cli.inspect import show
+
+        show(arguments.payload)
+        return
+    if missing := [name for name in _APP_EXTRA if find_spec(name) is None]:
+        raise M22Error(
+            f"`m22 {arguments.command}` needs the app extra (missing: {', '.join(missing)}). "
+            'Install m22-flwr again with it; in a checkout: pip install ".[app]"'
+        )
+    import_module(f"m22_flwr.cli.{arguments.command}").execute(arguments)
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="m22", description="Federated learning on a compressed uplink.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"m22 {version('m22-flwr')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    def add_set(to: ArgumentParser, summary: str) -> None:
+        to.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=summary)
+
+    def add_out(to: ArgumentParser, summary: str, metavar: str = "DIR") -> None:
+        to.add_argument("--out", type=Path, metavar=metavar, help=summary)
+
+    run = command("run", "train one model through Flower, and count its uplink bytes")
+    run.add_argument("file", nargs="?", type=Path, metavar="FILE.toml", help="settings")
+    add_set(run, "change one setting, such as rate=0.1; may be repeated")
+    add_out(run, "a new or empty folder for the results (default: runs/<date>-<time>)")
+    run.add_argument("--resume", type=Path, metavar="DIR", help="go on with an unfinished run")
+
+    compare = command("compare", "run a study's codecs and seeds, skipping finished runs")
+    compare.add_argument("file", type=Path, metavar="STUDY.toml", help="the study")
+    add_set(compare, "change a setting that the runs share, or seeds=0,1; may be repeated")
+    add_out(compare, "the study's folder (default: runs/<name of the file>)")
+
+    report = command("report", "write a study's HTML page, SVG figures and CSV tables")
+    report.add_argument("folder", type=Path, metavar="DIR", help="a study, or its CSV tables")
+    add_out(report, "where to write (default: DIR/report)")
+
+    fits = command("fits", "the paper's Figure 1: laws fitted to a real update")
+    fits.add_argument("file", nargs="?", type=Path, metavar="FILE.toml", help="settings")
+    add_set(fits, "change one setting of the training that makes the update")
+    fits.add_argument("--tensor", metavar="NAME", help="what to draw (default: largest kernel)")
+    add_out(fits, "where to write fits.svg and fits.csv (default: runs/figures)")
+
+    levels = command("levels", "the paper's Figure 2: levels and thresholds against M")
+    levels.add_argument("--family", default="gennorm", help="the law (default: gennorm)")
+    levels.add_argument("--shape", type=float, default=1.0, help="its shape (default: 1)")
+    levels.add_argument("--bits", type=int, default=3, help="bits for each value (default: 3)")
+    add_out(levels, "where to write levels.svg and levels.csv (default: runs/figures)")
+
+    inspect = command("inspect", "show where a saved payload's bits went")
+    inspect.add_argument("payload", type=Path, metavar="PAYLOAD")
+    return parser

@@ -1,0 +1,98 @@
+"""`m22 run`: one run, with a line of progress for each round."""
+
+import shlex
+import time
+from argparse import Namespace
+from collections.abc import Sequence
+
+from m22_flwr.errors import SettingsError
+from m22_flwr.experiment.config import parse_assignments, read_toml
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.run_folder import RoundRow, RunFolder, refuse_used
+from m22_flwr.experiment.settings import Settings, overlay
+from m22_flwr.experiment.units import format_bytes, format_duration
+
+
+def execute(arguments: Namespace) -> None:
+    """Start or resume a run, and follow it to its end."""
+    folder = _reopen(arguments) if arguments.resume else _create(arguments)
+    if not folder.finished:
+        _follow(folder)
+    rounds = folder.rounds()
+    sent = sum(row.uplink_bytes for row in rounds)
+    ratio = sum(row.uncompressed_bytes for row in rounds) / sent
+    print(
+        f"Done: accuracy {rounds[-1].accuracy:.1%} on {format_bytes(sent)} of uplink, "
+        f"compressed {ratio:.1f}×. Results are in {folder.path}"
+    )
+
+
+def read_settings(arguments: Namespace) -> Settings:
+    """Return the settings of the command's file, changed by its `--set` flags."""
+    from_file = read_toml(arguments.file) if arguments.file else {}
+    return Settings.parse(overlay(from_file, parse_assignments(arguments.set)))
+
+
+def progress_line(rounds: Sequence[RoundRow], settings: Settings) -> str:
+    """Describe the last of `rounds`."""
+    row = rounds[-1]
+    recent = rounds[1:][-3:] or rounds  # the first round also pays for imports
+    left = (settings.rounds - row.round) * sum(r.seconds for r in recent) / len(recent)
+    line = (
+        f"round {row.round:>{len(str(settings.rounds))}}/{settings.rounds}  "
+        f"accuracy {row.accuracy:6.1%}  loss {row.loss:6.3f}  "
+        f"uplink {format_bytes(row.uplink_bytes):>8}  "
+        f"{row.uncompressed_bytes / row.uplink_bytes:5.1f}× smaller  {format_duration(left)} left"
+    )
+    if row.replies < settings.sampled:
+        line += f"  (only {row.replies} of {settings.sampled} replies: see ledger.csv)"
+    return line
+
+
+# These import torch, which takes seconds, only once the quick checks have passed.
+
+
+def _create(arguments: Namespace) -> RunFolder:
+    settings = read_settings(arguments)
+    if arguments.out:
+        refuse_used(arguments.out)
+    from m22_flwr.experiment.preflight import preflight
+
+    return RunFolder.create(arguments.out, settings, preflight(settings))
+
+
+def _reopen(arguments: Namespace) -> RunFolder:
+    if arguments.file or arguments.set or arguments.out:
+        raise SettingsError("--resume keeps the run's own settings and folder: give nothing else")
+    folder = RunFolder(arguments.resume)
+    folder.settings()
+    if not folder.finished:
+        from m22_flwr.experiment.preflight import check_resumable
+
+        check_resumable(folder)
+    return folder
+
+
+def _follow(folder: RunFolder) -> None:
+    from m22_flwr.experiment.launcher import POLL_SECONDS, Launch
+
+    settings = folder.settings()
+    try:
+        with Launch(folder, settings) as launch:
+            print(
+                f"{settings.model} on {settings.dataset}, {settings.clients} clients, "
+                f"{settings.codec_label()}\nStarting Flower at round {launch.rounds_done + 1}; "
+                f"its log is {folder.log_file}",
+                flush=True,
+            )
+            ended = False
+            while not ended:
+                time.sleep(POLL_SECONDS)
+                ended = launch.ended
+                for row in launch.new_rounds():
+                    print(progress_line(folder.rounds()[: row.round], settings), flush=True)
+    except KeyboardInterrupt as stop:
+        stop.add_note(f"To go on: m22 run --resume {shlex.quote(str(folder.path))}")
+        raise
+    if not folder.finished:
+        raise RunError(f"the run failed: {launch.failure()}\nThe whole log is {folder.log_file}")

@@ -1,0 +1,93 @@
+"""Read settings from TOML files and `--set KEY=VALUE`, as people really write them."""
+
+import codecs
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from m22_flwr.errors import SettingsError
+
+_LARGEST_FILE = 1 << 20
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, *, limit: int = _LARGEST_FILE) -> str:
+    """Return a text file with plain newlines, in whichever Unicode encoding it was saved."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limit + 1)
+    except OSError as error:
+        raise SettingsError(f"cannot read {path}: {error.strerror}") from error
+    if len(raw) > limit:
+        raise SettingsError(f"{path} is larger than {limit:,} bytes: is it the right file?")
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise SettingsError(f"{path}, line {line}, is not UTF-8: save it as UTF-8") from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Return the top-level table of a TOML file, with its keys in their usual spelling."""
+    try:
+        return spelt_as_usual(tomllib.loads(read_text(path)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise SettingsError(f"{path} is not valid TOML: {error}") from error
+
+
+def spelt_as_usual(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `table` with lower-case, hyphenated keys: `Batch_Size` means `batch-size`."""
+    spelt: dict[str, Any] = {}
+    for key, value in table.items():
+        if _usual(key) in spelt:
+            raise SettingsError(f"{_usual(key)} is given twice, once as {key!r}: remove one")
+        spelt[_usual(key)] = value
+    return spelt
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """Read `KEY=VALUE` pairs. A value is TOML if it can be, and text otherwise; the last wins."""
+    parsed: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise SettingsError(f"--set takes KEY=VALUE, such as rounds=5, not {assignment!r}")
+        # A folder may well be called 2024 or true.
+        parsed[_usual(key)] = text if _usual(key) == "data-dir" else _value(text.strip())
+    return parsed
+
+
+def _value(text: str) -> Any:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        pass
+    try:
+        return float(text)  # TOML has no .5 and no 5.
+    except ValueError:
+        return text
+
+
+def _usual(key: str) -> str:
+    return key.strip().lower().replace("_", "-")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # These files begin with an ASCII character, so a zero byte there means unmarked UTF-16.
+    if b"\0" in raw[:2]:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8-sig"

@@ -1,0 +1,107 @@
+"""Federated averaging that a seed fixes, whatever ids Flower gives its nodes."""
+
+import time
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from flwr.app import (
+    Array,
+    ArrayRecord,
+    ConfigRecord,
+    Message,
+    MessageType,
+    MetricRecord,
+    RecordDict,
+)
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import FedAvg
+
+from m22_flwr.codecs import is_float, running_statistics
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.models import State
+from m22_flwr.experiment.seeds import Stream
+from m22_flwr.experiment.settings import Settings
+
+
+def to_record(state: State) -> ArrayRecord:
+    """Return a model as Flower sends it."""
+    return ArrayRecord({name: Array(array) for name, array in state.items()})
+
+
+def to_state(record: ArrayRecord) -> State:
+    """Return the model that Flower delivered."""
+    return {name: array.numpy() for name, array in record.items()}
+
+
+def learnt_names(state: State) -> list[str]:
+    """Return the tensors that gradients move: neither counters nor running statistics."""
+    statistics = running_statistics(state)
+    return [name for name, x in state.items() if is_float(x.dtype) and name not in statistics]
+
+
+def roll_call(grid: Grid, clients: int) -> dict[int, int]:
+    """Wait for all nodes, and return the client (the partition) behind each node id."""
+    found: dict[int, int] = {}
+    while len(found) < clients:
+        new = set(grid.get_node_ids()) - found.keys()
+        if not new:
+            time.sleep(0.2)
+        queries = [Message(RecordDict(), node, MessageType.QUERY) for node in new]
+        for reply in grid.send_and_receive(queries):
+            if reply.has_error():
+                raise RunError(f"a client could not start: {reply.error.reason}")
+            answer = reply.content.config_records["node"]
+            if answer["num-partitions"] != clients:
+                raise RunError(
+                    f"clients is {clients}, but the federation has {answer['num-partitions']!r} "
+                    f"nodes: add --federation-config num-supernodes={clients}"
+                )
+            found[reply.metadata.src_node_id] = int(str(answer["partition-id"]))
+    return found
+
+
+class SeededFedAvg(FedAvg):
+    """FedAvg with seeded sampling, a fixed order of summation, and a server learning rate.
+
+    Flower draws node ids at random and collects replies as they come. Both would reach the
+    model: the first through sampling, the second through float rounding.
+    """
+
+    def __init__(self, settings: Settings, clients: Mapping[int, int]) -> None:
+        super().__init__()
+        self._settings = settings
+        self._clients = clients
+        self._sent = ArrayRecord()
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Send the model to the clients that the seed picks for this round."""
+        self._sent = arrays
+        rng = Stream.SAMPLING.generator(self._settings.seed, server_round)
+        picked = set(rng.permutation(self._settings.clients)[: self._settings.sampled])
+        config["server-round"] = server_round
+        content = RecordDict({self.arrayrecord_key: arrays, self.configrecord_key: config})
+        return [
+            Message(content, node, MessageType.TRAIN)
+            for node, client in self._clients.items()
+            if client in picked
+        ]
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """Average the replies in the clients' order, and step towards that mean."""
+        ordered = sorted(replies, key=lambda reply: self._clients[reply.metadata.src_node_id])
+        mean, metrics = super().aggregate_train(server_round, ordered)
+        if mean is None:
+            return None, metrics
+        sent, new = to_state(self._sent), to_state(mean)
+        # Running statistics take the plain mean: a longer step could make a variance negative.
+        if (rate := self._settings.server_learning_rate) != 1:
+            for name in learnt_names(sent):
+                new[name] = sent[name] + rate * (new[name] - sent[name])
+        for name, old in sent.items():
+            if not is_float(old.dtype):  # FedAvg turns counters into floats
+                new[name] = np.asarray(np.rint(new[name]), old.dtype)
+        return to_record(new), metrics

@@ -1,0 +1,99 @@
+"""Run one `flwr run` on a SuperLink of its own, and leave no process or scratch file behind.
+
+    launcher ──pipe── keeper ─┬─ flwr run
+                              └─ SuperLink ── SuperExec ── simulation ── Ray
+
+Flower and Ray detach their processes, so a signal to the launcher's group would miss them, and a
+launcher that is killed outright cannot clean up at all. So this small process, in a session of
+its own, does it: as soon as `flwr run` ends, or its standard input closes. The kernel closes that
+pipe however the launcher dies.
+
+It runs as a script, `keeper.py SCRATCH FLWR_RUN_ARGUMENT…`, and imports nothing heavy.
+"""
+
+import contextlib
+import ctypes
+import select
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+_PR_SET_CHILD_SUBREAPER = 36
+_STARTUP_SECONDS = 600
+
+
+class _Keeper:
+    def __init__(self) -> None:
+        self._seen: set[psutil.Process] = set()
+        self._signalled = False
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, lambda *_: setattr(self, "_signalled", True))
+        if sys.platform == "linux":  # orphans become our children, so none can slip away
+            ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+    def run(self, scratch: Path, arguments: list[str]) -> None:
+        port = _free_port()
+        (scratch / ".flwr").mkdir()
+        (scratch / ".flwr" / "config.toml").write_text(
+            f'[superlink]\ndefault = "m22"\n\n[superlink.m22]\naddress = "127.0.0.1:{port}"\n'
+            "insecure = true\n"
+        )
+        address = ["--host", "127.0.0.1", "--port", str(port)]
+        link = _start(["flower-superlink", "--insecure", "--simulation", *address])
+        deadline = time.monotonic() + _STARTUP_SECONDS
+        while not _listens(port):
+            if time.monotonic() > deadline:
+                sys.exit("The SuperLink did not start.")
+            if not self._goes_on(link):
+                return
+        run = _start(["flwr", "run", *arguments, "--stream"])
+        while self._goes_on(link, run):
+            pass
+
+    def kill_all(self) -> None:
+        """Kill rather than ask: results are written atomically, and the rest is scratch."""
+        while alive := [process for process in self._descendants() if process.is_running()]:
+            for process in alive:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.kill()
+            psutil.wait_procs(alive, timeout=1)
+
+    def _goes_on(self, *needed: subprocess.Popen[bytes]) -> bool:
+        launcher_gone, _, _ = select.select([sys.stdin], [], [], 0.5)
+        if sys.platform != "linux":
+            self._descendants()  # remember them now, while their parents live
+        return not (launcher_gone or self._signalled) and all(p.poll() is None for p in needed)
+
+    def _descendants(self) -> set[psutil.Process]:
+        self._seen.update(psutil.Process().children(recursive=True))
+        return self._seen
+
+
+def _start(command: list[str]) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(command, stdin=subprocess.DEVNULL)
+
+
+def _free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+if __name__ == "__main__":
+    keeper = _Keeper()
+    try:
+        keeper.run(Path(sys.argv[1]), sys.argv[2:])
+    finally:
+        keeper.kill_all()
+        shutil.rmtree(sys.argv[1], ignore_errors=True)

@@ -1,0 +1,113 @@
+"""Drive `flwr run` for one run folder, and watch the folder fill."""
+
+import fcntl
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Self
+
+from m22_flwr.experiment import scratch
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.hardware import place
+from m22_flwr.experiment.run_folder import RoundRow, RunFolder
+from m22_flwr.experiment.settings import Settings
+
+POLL_SECONDS = 0.5
+
+_KEEPER = Path(__file__).with_name("keeper.py")
+_LOCK_PATIENCE_SECONDS = 10  # enough for the keeper of a killed launcher to clean up
+_LOG_LINES_SHOWN = 15
+
+
+class Launch:
+    """A run in progress, from its folder's last checkpoint. Closing it stops all it started."""
+
+    def __init__(self, folder: RunFolder, settings: Settings) -> None:
+        self.folder = folder
+        lock = lock_folder(folder.path)
+        try:
+            self.rounds_done = folder.rewind()
+            self._keeper = _start_keeper(folder, settings, lock)
+        finally:
+            os.close(lock)  # the keeper's copy holds it until the last process is gone
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def ended(self) -> bool:
+        """Whether the run is over. Flower's exit code cannot tell how: it is 0 after a failure."""
+        return self.folder.finished or self._keeper.poll() is not None
+
+    def new_rounds(self) -> list[RoundRow]:
+        """Return the rounds that were done since the last call."""
+        new = self.folder.rounds()[self.rounds_done :]
+        self.rounds_done += len(new)
+        return new
+
+    def close(self) -> None:
+        """Stop the run's processes, and wait until they are gone."""
+        self._keeper.communicate()
+        if self.folder.finished:
+            self.folder.checkpoint_file.unlink(missing_ok=True)
+
+    def failure(self) -> str:
+        """Say why a run that ended is not finished."""
+        if self.folder.error_file.exists():
+            return self.folder.error_file.read_text(encoding="utf-8").strip()
+        lines = self.folder.log_file.read_text(encoding="utf-8", errors="replace").splitlines()
+        return "\n  ".join(["Flower stopped early. Its last words:", *lines[-_LOG_LINES_SHOWN:]])
+
+
+def lock_folder(path: Path) -> int:
+    """Return a descriptor that keeps other m22 commands out of `path` for as long as it is open."""
+    lock = os.open(path / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+    deadline = time.monotonic() + _LOCK_PATIENCE_SECONDS
+    while True:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            if time.monotonic() > deadline:
+                os.close(lock)
+                raise RunError(f"another m22 command is still running in {path}") from None
+            time.sleep(POLL_SECONDS)
+        else:
+            return lock
+
+
+def federation_config(settings: Settings) -> str:
+    """Return the `--federation-config` that places the clients."""
+    placement = place(settings)
+    return (
+        f"num-supernodes={settings.clients} "
+        f"client-resources-num-cpus={placement.threads} "
+        f"client-resources-num-gpus={placement.client_gpus} "
+        f"init-args-num-cpus={placement.workers * placement.threads}"
+    )
+
+
+def _start_keeper(folder: RunFolder, settings: Settings, lock: int) -> subprocess.Popen[bytes]:
+    home = scratch.make_scratch()
+    try:
+        run_config = settings.as_config() | {"out": str(folder.path.resolve()), "resume": True}
+        app = scratch.write_app(home, run_config)
+        arguments = [str(app), "--federation-config", federation_config(settings)]
+        with folder.log_file.open("ab") as log:
+            return subprocess.Popen(
+                [sys.executable, "-P", str(_KEEPER), str(home), *arguments],
+                env=scratch.environment(home, place(settings).threads),
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                pass_fds=[lock],
+                start_new_session=True,
+            )
+    except BaseException:
+        shutil.rmtree(home, ignore_errors=True)
+        raise

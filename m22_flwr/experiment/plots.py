@@ -1,0 +1,45 @@
+"""The look that all figures share, and the plot of a single run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from m22_flwr.experiment.files import replacing
+from m22_flwr.experiment.run_folder import RoundRow
+from m22_flwr.experiment.settings import Settings
+
+
+def new_figure(panels: int = 1, *, size: tuple[float, float] = (7, 4)) -> tuple[Figure, list[Axes]]:
+    """Return a figure with panels side by side. It needs no display, and no pyplot."""
+    figure = Figure(figsize=size, layout="constrained")
+    row = [figure.add_subplot(1, panels, index + 1) for index in range(panels)]
+    for axes in row:
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, row
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure in the format of its suffix. The same figure gives the same SVG file."""
+    kind = path.suffix[1:].lower()
+    undated = {"Date": None} if kind == "svg" else None
+    with rc_context({"svg.hashsalt": "m22", "svg.fonttype": "none"}), replacing(path) as file:
+        figure.savefig(file, format=kind, dpi=150, metadata=undated)
+
+
+def plot_run(rounds: Sequence[RoundRow], settings: Settings, path: Path) -> None:
+    """Draw a run's accuracy against the bytes that its clients have sent."""
+    figure, (axes,) = new_figure()
+    sent = np.cumsum([row.uplink_bytes for row in rounds])
+    axes.plot(sent, [100 * row.accuracy for row in rounds], marker="o")
+    axes.set(xlabel="Uplink bytes so far, all clients", ylabel="Test accuracy (%)")
+    axes.set_xlim(left=0)
+    axes.xaxis.set_major_formatter(EngFormatter(unit="B"))
+    title = f"{settings.model} on {settings.dataset}: {settings.codec_label()}"
+    axes.set_title(title, fontsize="medium", parse_math=False)
+    save_figure(figure, path)

@@ -1,0 +1,135 @@
+"""The server's book-keeping: evaluate each round's model, and keep the run folder up to date."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from logging import INFO
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, Message, MetricRecord
+from flwr.common import log
+
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.federation import learnt_names, to_record, to_state
+from m22_flwr.experiment.files import replacing, write_text
+from m22_flwr.experiment.hardware import available_cores
+from m22_flwr.experiment.models import State, as_tensors
+from m22_flwr.experiment.plots import plot_run
+from m22_flwr.experiment.preflight import preflight
+from m22_flwr.experiment.run_folder import LedgerRow, RoundRow, RunFolder
+from m22_flwr.experiment.settings import AUTO, Settings
+from m22_flwr.experiment.training import evaluate, initial_state
+from m22_flwr.uplink import LedgerEntry
+
+
+class Recorder:
+    """One run on the server. Leaving its `with` block finishes the folder, or notes the error."""
+
+    def __init__(self, run_config: Mapping[str, Any]) -> None:
+        self.settings = Settings.from_run_config(run_config)
+        self._folder = _open_folder(run_config, self.settings)
+        self._done, saved = self._folder.checkpoint()
+        self._state = saved or initial_state(self.settings)
+        self._started = time.monotonic()
+        self._clients: Mapping[int, int] = {}
+        # The clients are idle while the server evaluates.
+        torch.set_num_threads(self.settings.cores or available_cores())
+        log(INFO, "Results go to %s", self._folder.path.resolve())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if error is not None:
+            write_text(self._folder.error_file, f"{error or repr(error)}\n")
+            return
+        plot_run(self._folder.rounds(), self.settings, self._folder.plot_file)
+        with replacing(self._folder.model_file) as file:
+            torch.save(as_tensors(self._state), file)
+        self._folder.checkpoint_file.unlink(missing_ok=True)
+
+    @property
+    def arrays(self) -> ArrayRecord:
+        """The global model."""
+        return to_record(self._state)
+
+    def rounds(self, clients: Mapping[int, int]) -> range:
+        """Start the clock, and return the rounds still to do. `clients` is the roll call's."""
+        self._clients = clients
+        self._started = time.monotonic()
+        return range(self._done + 1, self.settings.rounds + 1)
+
+    def keep_payloads(self, replies: Iterable[Message]) -> None:
+        """Save this round's payloads, if the settings ask for them."""
+        if not self.settings.save_payloads:
+            return
+        for reply in replies:
+            if reply.has_content():
+                (record,) = reply.content.array_records.values()
+                (payload,) = record.values()
+                client = self._clients[reply.metadata.src_node_id]
+                self._folder.save_payload(self._done + 1, client, payload.data)
+
+    def record(
+        self,
+        arrays: ArrayRecord | None,
+        metrics: MetricRecord | None,
+        ledger: Iterable[LedgerEntry],
+    ) -> None:
+        """Evaluate the round's model and commit it. A round without one ends the run."""
+        server_round = self._done + 1
+        entries = [self._ledger_row(entry) for entry in ledger if entry.round == server_round]
+        entries.sort(key=lambda entry: entry.node)
+        if arrays is None or metrics is None:
+            reasons = "".join(f"\n  node {e.node}: {e.status}: {e.detail}" for e in entries[:3])
+            raise RunError(f"no client sent a usable update in round {server_round}{reasons}")
+        state = to_state(arrays)
+        accuracy, loss = evaluate(self.settings, state)
+        nominal = [entry.nominal_bits for entry in entries if entry.nominal_bits is not None]
+        now = time.monotonic()
+        row = RoundRow(
+            round=server_round,
+            accuracy=round(accuracy, 6),
+            loss=round(loss, 6),
+            train_loss=round(float(str(metrics["train-loss"])), 6),
+            uplink_bytes=sum(entry.payload_bytes for entry in entries),
+            uncompressed_bytes=sum(entry.uncompressed_bytes for entry in entries),
+            nominal_bits=sum(nominal) if nominal else None,
+            step_norm=float(f"{step_norm(self._state, state):.7g}"),
+            replies=sum(entry.status == "ok" for entry in entries),
+            seconds=round(now - self._started, 2),
+        )
+        self._folder.commit(row, entries, state)
+        self._done, self._state, self._started = server_round, state, now
+        log(INFO, "Round %d: accuracy %.4f, %d bytes up", row.round, accuracy, row.uplink_bytes)
+
+    def _ledger_row(self, entry: LedgerEntry) -> LedgerRow:
+        cells = {column.name: getattr(entry, column.name) for column in fields(LedgerRow)}
+        return LedgerRow(**(cells | {"node": self._clients[int(entry.node)]}))
+
+
+def step_norm(old: State, new: State) -> float:
+    """Return the Euclidean length of the global step, over the tensors that gradients move."""
+    squares = (np.square(new[k] - old[k], dtype=np.float64).sum() for k in learnt_names(old))
+    return math.sqrt(sum(squares))
+
+
+def _open_folder(run_config: Mapping[str, Any], settings: Settings) -> RunFolder:
+    out = str(run_config["out"])
+    if not run_config["resume"]:
+        return RunFolder.create(None if out == AUTO else Path(out), settings, preflight(settings))
+    folder = RunFolder(Path(out))
+    if folder.finished or folder.settings().experiment() != settings.experiment():
+        raise RunError(f"{out} is finished, or was started with other settings")
+    folder.rewind()
+    return folder

@@ -1,0 +1,60 @@
+"""CSV files whose rows are dataclasses."""
+
+import csv
+import io
+from collections.abc import Iterable
+from dataclasses import astuple, fields
+from pathlib import Path
+from types import NoneType
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
+
+from m22_flwr.experiment.config import read_text
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.files import write_text
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Row = TypeVar("Row", bound="DataclassInstance")
+
+# A spreadsheet would run text that begins with one of these as a formula. The apostrophe that
+# prevents it is in the list itself, so that reading can always take one off.
+_QUOTED = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+_LARGEST_FILE = 1 << 30
+
+
+def write_table(path: Path, kind: type[Row], rows: Iterable[Row]) -> None:
+    """Replace `path` with a header and `rows`. None is an empty cell."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(column.name for column in fields(kind))
+    for row in rows:
+        writer.writerow(
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(_QUOTED) else cell
+            for cell in astuple(row)
+        )
+    write_text(path, text.getvalue())
+
+
+def read_table(path: Path, kind: type[Row]) -> list[Row]:
+    """Return the rows of `path`. Columns that `kind` does not know are left out."""
+    reader = csv.DictReader(io.StringIO(read_text(path, limit=_LARGEST_FILE).lstrip("\n")))
+    columns = fields(kind)
+    try:
+        if missing := [c.name for c in columns if c.name not in (reader.fieldnames or [])]:
+            raise ValueError(f"no comma-separated column {missing[0]!r}")
+        filled = (row for row in reader if any(row.values()))
+        return [kind(*(_cell(row[c.name], c.type) for c in columns)) for row in filled]
+    except (ValueError, csv.Error) as error:
+        raise RunError(
+            f"{path}, line {reader.line_num}, is not as m22 wrote it: {error}"
+        ) from error
+
+
+def _cell(text: str | None, annotation: Any) -> Any:
+    if text is None:
+        raise ValueError("too few cells")
+    kinds = get_args(annotation) or (annotation,)
+    if NoneType in kinds and not text.strip():
+        return None
+    return text.removeprefix("'") if kinds[0] is str else kinds[0](text)

@@ -1,0 +1,100 @@
+"""A client's local training and the server's evaluation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import nn
+from torch.nn.functional import cross_entropy
+
+from m22_flwr.experiment.data import Images, load_dataset
+from m22_flwr.experiment.hardware import choose_device, uses_bfloat16
+from m22_flwr.experiment.models import State, as_tensors, build_model, state_of
+from m22_flwr.experiment.partition import partition
+from m22_flwr.experiment.seeds import Stream
+from m22_flwr.experiment.settings import Settings
+
+_OPTIMIZERS = {"sgd": torch.optim.SGD, "adam": torch.optim.Adam}
+_TEST_BATCH = 100
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A client's model after a round, its mean training loss, and how many images it has."""
+
+    state: State
+    loss: float
+    images: int
+
+
+def initial_state(settings: Settings) -> State:
+    """Return the global model before the first round."""
+    return state_of(build_model(settings.model, load_dataset(settings).classes, settings.seed))
+
+
+def train(settings: Settings, state: State, *, client: int, server_round: int) -> Trained:
+    """Train one client for one round, from a fresh optimizer. The arguments fix the result."""
+    everything = load_dataset(settings).train
+    images = everything.take(partition(everything.labels, settings)[client])
+    model, device = _load(settings, state)
+    optimizer = _OPTIMIZERS[settings.optimizer](model.parameters(), lr=settings.learning_rate)
+    order = Stream.DATA_ORDER.generator(settings.seed, server_round, client)
+    torch.manual_seed(Stream.DROPOUT.torch_seed(settings.seed, server_round, client))
+
+    model.train()
+    total, seen = torch.zeros((), device=device), 0
+    for _ in range(settings.local_epochs):
+        shuffled = order.permutation(len(images))
+        for inputs, labels in _batches(images, shuffled, settings.batch_size, device):
+            if len(labels) == 1:  # a last batch that batch norm cannot train on
+                continue
+            optimizer.zero_grad()
+            loss = cross_entropy(_logits(model, inputs), labels)
+            torch.autograd.backward(loss)
+            optimizer.step()
+            total += loss.detach() * len(labels)
+            seen += len(labels)
+    return Trained(state_of(model), total.item() / seen, len(images))
+
+
+@torch.no_grad()
+def evaluate(settings: Settings, state: State) -> tuple[float, float]:
+    """Return the accuracy and the mean cross-entropy on the test images."""
+    images = load_dataset(settings).test
+    model, device = _load(settings, state)
+    model.eval()
+    correct, loss = 0, 0.0
+    for inputs, labels in _batches(images, np.arange(len(images)), _TEST_BATCH, device):
+        logits = _logits(model, inputs)
+        correct += int((logits.argmax(dim=1) == labels).sum())
+        loss += float(cross_entropy(logits, labels, reduction="sum"))
+    return correct / len(images), loss / len(images)
+
+
+def _load(settings: Settings, state: State) -> tuple[nn.Module, torch.device]:
+    device = choose_device(settings)
+    torch.backends.cudnn.deterministic = True
+    with torch.device("meta"):  # the weights are about to be replaced: draw none
+        model = build_model(settings.model, load_dataset(settings).classes, settings.seed)
+    # torch's signatures lack `memory_format`.
+    model = model.to_empty(device=device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model.load_state_dict(as_tensors(state))
+    return model, device
+
+
+def _batches(
+    images: Images, order: NDArray[np.int64], size: int, device: torch.device
+) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+    for start in range(0, len(order), size):
+        batch = images.take(order[start : start + size])
+        # Pixels are stored with the channel last, so this view is channels-last with no copy.
+        pixels = torch.from_numpy(batch.pixels).to(device).permute(0, 3, 1, 2)
+        yield pixels.float().div_(255), torch.from_numpy(batch.labels).to(device)
+
+
+def _logits(model: nn.Module, inputs: torch.Tensor) -> torch.Tensor:
+    with torch.autocast("cpu", torch.bfloat16, enabled=uses_bfloat16(inputs.device)):
+        logits: torch.Tensor = model(inputs)
+    return logits.float()

@@ -1,0 +1,31 @@
+"""The ServerApp: federated averaging with a compressed uplink, evaluated on the server."""
+
+from flwr.app import ConfigRecord, Context
+from flwr.serverapp import Grid, ServerApp
+
+from m22_flwr.experiment.federation import SeededFedAvg, roll_call
+from m22_flwr.experiment.recorder import Recorder
+from m22_flwr.flower import M22MessageStrategy
+
+app = ServerApp()
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    """Train the rounds that the run folder still lacks."""
+    with Recorder(context.run_config) as run:
+        settings = run.settings
+        clients = roll_call(grid, settings.clients)
+        strategy = M22MessageStrategy(
+            SeededFedAvg(settings, clients),
+            codec=lambda server_round, _node: settings.codec_for(server_round),
+            memory=settings.memory,
+            memory_placement=settings.memory_placement,
+        )
+        # `strategy.start` runs this loop too, but always from round 1, so it cannot resume.
+        for server_round in run.rounds(clients):
+            messages = strategy.configure_train(server_round, run.arrays, ConfigRecord(), grid)
+            replies = list(grid.send_and_receive(messages))
+            run.keep_payloads(replies)
+            arrays, metrics = strategy.aggregate_train(server_round, replies)
+            run.record(arrays, metrics, strategy.ledger)
