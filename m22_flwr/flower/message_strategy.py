@@ -5,17 +5,18 @@ from contextlib import contextmanager
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.app.message import make_message
 from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
+from m22_flwr.arrays import Tensors
 from m22_flwr.errors import SettingsError
 from m22_flwr.flower import support, wire
 from m22_flwr.flower.wrapper import Invitations, StrategyWrapper
-from m22_flwr.uplink.checks import Reply
 from m22_flwr.uplink.instructions import Placement
-from m22_flwr.uplink.model import Model
-from m22_flwr.uplink.receiver import CodecChoice, Outcome, is_finite_aggregate, logger
+from m22_flwr.uplink.receiver import CodecChoice, Outcome, logger
+from m22_flwr.uplink.verdict import Reply
 
 
 class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
@@ -45,14 +46,13 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
             )
         super().__init__(strategy, codec, memory, memory_placement)
         self._displaced: dict[str, Callable[..., Any]] = {}
-        self._latest_arrays = ArrayRecord()
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """The wrapped strategy's messages, each with the settings for its node."""
         invitations = Invitations(self._receiver, server_round, self.strategy)
-        self._latest_arrays = arrays
+        self._global_tensors = wire.record_bytes(arrays)
         messages = self._wrapped("configure_train")(server_round, arrays, config, grid)
         return [_with_settings(message, invitations) for message in messages]
 
@@ -73,10 +73,9 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         any_used = any(outcome.entry.used for outcome in outcomes)
         del outcomes  # The strategy may free each model as it goes.
         arrays, metrics = self._wrapped("aggregate_train")(server_round, restored)
-        if arrays is None or not any_used:
-            return None, metrics
-        aggregate = wire.views_if_numpy(wire.record_bytes(arrays))
-        return (arrays if is_finite_aggregate(server_round, aggregate) else None), metrics
+        if any_used and arrays and self._may_adopt(server_round, wire.record_bytes(arrays)):
+            return arrays, metrics
+        return None, metrics
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -104,7 +103,7 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
                 result = self.strategy.start(*args, **kwargs)
         # Flower leaves these empty if no round succeeded, and users save them as the final model.
         if isinstance(result, Result) and not result.arrays:
-            result.arrays = self._latest_arrays
+            result.arrays = wire.to_record(wire.views_if_numpy(self._global_tensors))
         return result
 
     def _wrapped(self, name: str) -> Callable[..., Any]:
@@ -140,7 +139,7 @@ def _with_settings(message: Message, invitations: Invitations) -> Message:
     config_key = next(iter(content.config_records), wire.CONFIG_KEY)
     config = content.config_records.get(config_key) or ConfigRecord()
     content[config_key] = ConfigRecord({**config, wire.CONFIG_KEY: settings})
-    return Message(content=content, metadata=message.metadata)
+    return make_message(message.metadata, content)
 
 
 def _reply_key(content: RecordDict) -> str | None:
@@ -154,7 +153,7 @@ def _reply_key(content: RecordDict) -> str | None:
 def _read(reply: Message) -> Reply:
     node = reply.metadata.src_node_id
     if reply.has_error():
-        return Reply(node=node, error=f"error {reply.error.code}: {reply.error.reason}")
+        return Reply(node=node, error=wire.error_text(reply.error))
     records = dict(reply.content.array_records)
     key = _reply_key(reply.content)
     record = ArrayRecord() if key is None else records.pop(key)
@@ -163,14 +162,14 @@ def _read(reply: Message) -> Reply:
     return wire.read_reply(node, wire.record_bytes(record), stype, side_bytes)
 
 
-def _pack(model: Model) -> ArrayRecord:
+def _pack(model: Tensors) -> ArrayRecord:
     return wire.to_record({name: wire.widened(tensor) for name, tensor in model.items()})
 
 
 def _restore(reply: Message, outcome: Outcome[ArrayRecord]) -> Message:
     if outcome.restored is not None and (key := _reply_key(reply.content)) is not None:
         content = RecordDict({**reply.content, key: outcome.restored})
-        return Message(content=content, metadata=reply.metadata)
+        return make_message(reply.metadata, content)
     if outcome.entry.used or reply.has_error():
         return reply
-    return Message(error=Error(ErrorCode.UNKNOWN, outcome.reason), metadata=reply.metadata)
+    return make_message(reply.metadata, error=Error(ErrorCode.UNKNOWN, outcome.reason))

@@ -1,6 +1,7 @@
 """The node's side as a mod, for both of Flower's APIs."""
 
 from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.app.message import make_message
 from flwr.clientapp.typing import ClientAppCallable
 
 from m22_flwr.flower import state, wire
@@ -21,7 +22,7 @@ def m22_mod(message: Message, context: Context, call_next: ClientAppCallable) ->
     sender = state.open_sender(settings, received, context)
     if sender.start is not received:
         content[sent_key] = wire.to_record(sender.start)
-    reply = call_next(Message(content=content, metadata=message.metadata), context)
+    reply = call_next(make_message(message.metadata, content), context)
 
     if reply.has_error() or (key := wire.model_key(reply.content, sent_key)) is None:
         return reply
@@ -31,7 +32,7 @@ def m22_mod(message: Message, context: Context, call_next: ClientAppCallable) ->
         return reply
     state.store(sender.memory, context)
     content = RecordDict({**reply.content, key: wire.payload_record(payload)})
-    return Message(content=content, metadata=reply.metadata)
+    return make_message(reply.metadata, content)
 
 
 def _take_settings(content: RecordDict) -> tuple[object, RecordDict]:

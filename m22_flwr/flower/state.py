@@ -6,17 +6,17 @@ process for each message.
 
 from flwr.app import ConfigRecord, Context
 
+from m22_flwr.arrays import Tensors
 from m22_flwr.flower import wire
 from m22_flwr.uplink.instructions import Instructions
 from m22_flwr.uplink.memory import Memory
-from m22_flwr.uplink.model import Model
 from m22_flwr.uplink.sender import Sender
 
 RESIDUAL_KEY = "m22.memory"
 ORIGIN_KEY = "m22.memory-origin"
 
 
-def open_sender(settings: object, received: Model, context: Context) -> Sender:
+def open_sender(settings: object, received: Tensors, context: Context) -> Sender:
     """This node's end of the round that `settings` describes."""
     instructions = Instructions.from_text(settings)
     return Sender(instructions, received, _load(context), context.node_config)

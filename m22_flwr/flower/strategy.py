@@ -4,6 +4,7 @@ import zlib
 from dataclasses import replace
 from typing import TypeAlias
 
+from flwr.app import Error
 from flwr.common import (
     EvaluateIns,
     EvaluateRes,
@@ -17,13 +18,13 @@ from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
+from m22_flwr.arrays import Tensors
 from m22_flwr.errors import PayloadError, SettingsError
 from m22_flwr.flower import support, wire
 from m22_flwr.flower.wrapper import Invitations, StrategyWrapper
-from m22_flwr.uplink.checks import Reply
 from m22_flwr.uplink.instructions import Placement
-from m22_flwr.uplink.model import Model
-from m22_flwr.uplink.receiver import CodecChoice, is_finite_aggregate
+from m22_flwr.uplink.receiver import CodecChoice
+from m22_flwr.uplink.verdict import Reply
 
 FitResult: TypeAlias = tuple[ClientProxy, FitRes]
 
@@ -51,6 +52,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
     ) -> list[tuple[ClientProxy, FitIns]]:
         """The wrapped strategy's instructions, each with the settings for its node."""
         invitations = Invitations(self._receiver, server_round, self.strategy)
+        self._global_tensors = _tensors(parameters)
         instructions = []
         for proxy, ins in self.strategy.configure_fit(server_round, parameters, client_manager):
             settings = invitations.settings_for(_node(proxy), _tensors(ins.parameters))
@@ -71,10 +73,9 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
             return None, {}
         any_used = bool(results)
         parameters, metrics = self.strategy.aggregate_fit(server_round, results, failures)
-        if parameters is None or not any_used:
-            return None, metrics
-        aggregate = wire.views_if_numpy(_tensors(parameters))
-        return (parameters if is_finite_aggregate(server_round, aggregate) else None), metrics
+        if any_used and parameters and self._may_adopt(server_round, _tensors(parameters)):
+            return parameters, metrics
+        return None, metrics
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """That of the wrapped strategy."""
@@ -117,9 +118,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
             _pack,
             needs_one_layout=support.needs_one_layout(self.strategy, "aggregate_fit"),
             anonymous_errors=[
-                f"{type(failure).__name__}: {failure}"
-                for failure in failures
-                if isinstance(failure, BaseException)
+                _error_text(failure) for failure in failures if isinstance(failure, BaseException)
             ],
         )
         restored, failures = [], list(failures)
@@ -150,5 +149,11 @@ def _failed(proxy: ClientProxy, result: FitRes) -> Reply:
     return Reply(node=_node(proxy), size=size, error=error)
 
 
-def _pack(model: Model) -> Parameters:
+def _error_text(failure: BaseException) -> str:
+    if failure.args and isinstance(failure.args[0], Error):  # As Flower's workflows wrap it.
+        return wire.error_text(failure.args[0])
+    return f"{type(failure).__name__}: {failure}"
+
+
+def _pack(model: Tensors) -> Parameters:
     return ndarrays_to_parameters([wire.widened(tensor) for tensor in model.values()])

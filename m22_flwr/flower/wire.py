@@ -10,11 +10,12 @@ from collections.abc import Mapping
 
 import ml_dtypes
 import numpy as np
-from flwr.app import Array, ArrayRecord, RecordDict
+from flwr.app import Array as Serialized
+from flwr.app import ArrayRecord, Error, RecordDict
 from numpy.lib import format as npy
 
-from m22_flwr.uplink.checks import Reply
-from m22_flwr.uplink.model import Model, Tensor
+from m22_flwr.arrays import Array, Tensors
+from m22_flwr.uplink.verdict import Reply
 
 CONFIG_KEY = "m22-settings"
 PAYLOAD_STYPE = "m22 (make M22Strategy or M22MessageStrategy the outermost strategy)"
@@ -27,7 +28,7 @@ _BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
 _HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 
 
-def view(data: bytes) -> Tensor:
+def view(data: bytes) -> Array:
     """A read-only array on the NPY bytes `data`, with no copy. Raises ValueError if it is none."""
     stream = io.BytesIO(data)
     try:
@@ -38,22 +39,22 @@ def view(data: bytes) -> Tensor:
     return typed(flat.reshape(shape, order="F" if fortran else "C"))
 
 
-def typed(tensor: Tensor) -> Tensor:
+def typed(tensor: Array) -> Array:
     """`tensor` with its true dtype: NPY stores bfloat16 as two bytes of no type."""
     return tensor.view(_BFLOAT16) if tensor.dtype == np.dtype("V2") else tensor
 
 
-def widened(tensor: Tensor) -> Tensor:
+def widened(tensor: Array) -> Array:
     """bfloat16 as float32, which is exact. No Flower strategy can compute on the former."""
     return tensor.astype(np.float32) if tensor.dtype == _BFLOAT16 else tensor
 
 
-def views(tensors: Mapping[str, bytes]) -> Model:
+def views(tensors: Mapping[str, bytes]) -> Tensors:
     """`view` for each tensor."""
     return {name: view(data) for name, data in tensors.items()}
 
 
-def views_if_numpy(tensors: Mapping[str, bytes]) -> Model:
+def views_if_numpy(tensors: Mapping[str, bytes]) -> Tensors:
     """The same, or no arrays at all for a serialisation that only the user's code knows."""
     try:
         return views(tensors)
@@ -66,14 +67,14 @@ def record_bytes(record: ArrayRecord) -> dict[str, bytes]:
     return {name: array.data for name, array in record.items()}
 
 
-def to_record(model: Model) -> ArrayRecord:
+def to_record(model: Tensors) -> ArrayRecord:
     """`model` as Flower serialises it."""
-    return ArrayRecord({name: Array(np.asarray(tensor)) for name, tensor in model.items()})
+    return ArrayRecord({name: Serialized(np.asarray(tensor)) for name, tensor in model.items()})
 
 
 def payload_record(payload: bytes) -> ArrayRecord:
     """The record that takes the model's place in a reply."""
-    return ArrayRecord({"m22": Array("uint8", (len(payload),), PAYLOAD_STYPE, payload)})
+    return ArrayRecord({"m22": Serialized("uint8", (len(payload),), PAYLOAD_STYPE, payload)})
 
 
 def model_key(content: RecordDict, preferred: str | None = "arrays") -> str | None:
@@ -84,10 +85,15 @@ def model_key(content: RecordDict, preferred: str | None = "arrays") -> str | No
     return max(sorted(records), key=lambda key: records[key].count_bytes(), default=None)
 
 
+def error_text(error: Error) -> str:
+    """Flower's error in place of a reply, for the ledger."""
+    return f"error {error.code}: {error.reason}"
+
+
 def read_reply(node: int, tensors: Mapping[str, bytes], stype: str, side_bytes: int = 0) -> Reply:
     """A reply's serialised model or payload, as the core takes it."""
     size = sum(map(len, tensors.values())) + side_bytes
-    payload, unreadable, arrays = None, None, dict[str, Tensor]()
+    payload, unreadable, arrays = None, None, dict[str, Array]()
     if stype == PAYLOAD_STYPE:
         payload = b"".join(tensors.values())
     else:

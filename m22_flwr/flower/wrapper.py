@@ -5,10 +5,10 @@ from typing import Any, Generic, TypeVar
 
 from m22_flwr.errors import SettingsError
 from m22_flwr.flower import support, wire
-from m22_flwr.uplink.checks import GlobalModel
 from m22_flwr.uplink.instructions import Placement
 from m22_flwr.uplink.ledger import Ledger
-from m22_flwr.uplink.receiver import CodecChoice, Receiver
+from m22_flwr.uplink.receiver import CodecChoice, Receiver, is_finite_aggregate
+from m22_flwr.uplink.verdict import GlobalModel
 
 Wrapped = TypeVar("Wrapped")
 
@@ -27,12 +27,18 @@ class StrategyWrapper(Generic[Wrapped]):
             raise SettingsError("This strategy is already wrapped in M22. Wrap it once.")
         support.refuse_trees(strategy)
         self._receiver = Receiver(codec, memory, memory_placement)
+        self._global_tensors: Mapping[str, bytes] = {}
         self.strategy = strategy
 
     @property
     def ledger(self) -> Ledger:
         """What each node sent in each round, and what became of it."""
         return self._receiver.ledger
+
+    def _may_adopt(self, number: int, tensors: Mapping[str, bytes]) -> bool:
+        """Whether the wrapped strategy's result can become the global model."""
+        previous = wire.views_if_numpy(self._global_tensors)
+        return is_finite_aggregate(number, wire.views_if_numpy(tensors), previous)
 
     def __getattr__(self, name: str) -> Any:
         if name == "strategy" or name.startswith("__"):  # Copying and pickling ask for these.

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Mapping
 
-from m22_flwr.codecs import Codec, Uncompressed, float_count
+from m22_flwr.arrays import Tensors
+from m22_flwr.codecs import Codec, float_count
 from m22_flwr.errors import BudgetError, SettingsError
 from m22_flwr.uplink.instructions import default_codec
-from m22_flwr.uplink.model import Model
 
 RATE_KEY = "m22-rate"
 
@@ -32,14 +32,14 @@ def device_rate(node_config: Mapping[str, object]) -> float | None:
     return None
 
 
-def exceeds(size: int | None, rate: float, model: Model) -> bool:
+def exceeds(size: int | None, rate: float, model: Tensors) -> bool:
     """Whether `size` bytes are more than `rate` allows for `model`. No size exceeds nothing."""
     return size is not None and 8 * size > rate * float_count(model)
 
 
-def lowered(codec: Codec, rate: float, model: Model) -> Codec:
-    """`codec` at the device's rate. The default codec stands in for `Uncompressed`."""
-    codec = default_codec(rate) if isinstance(codec, Uncompressed) else codec.with_rate(rate)
+def lowered(codec: Codec, rate: float, model: Tensors) -> Codec:
+    """`codec` at the device's rate. The default codec stands in for one that takes no rate."""
+    codec = codec.with_rate(rate) if hasattr(codec, "rate") else default_codec(rate)
     try:
         codec.check(model)
     except BudgetError as error:

@@ -2,9 +2,9 @@
 
 import json
 from dataclasses import dataclass
-from numbers import Real
 from typing import Literal, Self, TypeAlias, get_args
 
+from m22_flwr.checks import Problems
 from m22_flwr.codecs import M22, Codec, codec_from_settings
 from m22_flwr.errors import SettingsError
 
@@ -19,15 +19,12 @@ def default_codec(rate: float = DEFAULT_RATE) -> Codec:
     return M22(rate=rate)
 
 
-def memory_problems(weight: object, placement: object) -> list[str]:
-    """Everything that is wrong with a memory weight and placement."""
-    problems = []
-    is_number = isinstance(weight, Real) and not isinstance(weight, bool)
-    if weight is not None and not (is_number and 0 <= weight <= 1):  # type: ignore[operator]
-        problems.append(f"memory must be a weight from 0 to 1, or None, not {weight!r}")
+def check_memory(problems: Problems, weight: object, placement: object) -> None:
+    """Add what is wrong with a memory weight and placement."""
+    if weight is not None:
+        problems.number("memory", weight, 0, 1)
     if placement not in get_args(Placement):
-        problems.append(f"memory_placement must be 'update' or 'model', not {placement!r}")
-    return problems
+        problems.add(f"memory_placement must be 'update' or 'model', not {placement!r}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +66,7 @@ class Instructions:
                 f"The server's M22 settings have version {version!r}, and this node reads "
                 f"version {VERSION}. Install the server's release of m22-flwr on this node."
             )
-        if problems := memory_problems(memory, placement):
-            raise SettingsError("; ".join(problems))
+        with Problems("The round's M22 settings") as problems:
+            check_memory(problems, memory, placement)
         codec = codec_from_settings(settings)
         return cls(round=number, codec=codec, memory=memory, placement=placement)

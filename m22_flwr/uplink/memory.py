@@ -9,15 +9,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs import is_float, running_statistics
-from m22_flwr.uplink.model import Model, Tensor, difference, layout_checksum, norm
+from m22_flwr.uplink.model import (
+    difference,
+    first_non_finite,
+    layout,
+    layout_checksum,
+    norm,
+    step_lengths,
+)
 from m22_flwr.uplink.tag import MemoryState
 
 MAX_AGE = 3
 """Rounds after which a residual describes a model that is no longer there."""
 
 MAX_STEPS = 8.0
-"""The largest residual, in lengths of the training step. A frozen tensor therefore has none."""
+"""The largest residual, in lengths of the training step."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,10 +34,12 @@ class Memory:
 
     round: int
     layout: int
-    residual: Model
+    residual: Tensors
 
 
-def recall(memory: Memory | None, round_number: int, received: Model) -> tuple[MemoryState, Model]:
+def recall(
+    memory: Memory | None, round_number: int, received: Tensors
+) -> tuple[MemoryState, Tensors]:
     """Whether the memory is of use in this round, and the residual to carry if it is."""
     if memory is None:
         return MemoryState.EMPTY, {}
@@ -37,10 +47,13 @@ def recall(memory: Memory | None, round_number: int, received: Model) -> tuple[M
         return MemoryState.RESHAPED, {}
     if not 0 < round_number - memory.round <= MAX_AGE:
         return MemoryState.EXPIRED, {}
+    fits = layout(memory.residual).items() <= layout(received).items()
+    if not fits or first_non_finite(memory.residual, {}) is not None:
+        return MemoryState.EMPTY, {}
     return MemoryState.CARRIED, memory.residual
 
 
-def add_to_model(received: Model, residual: Model, weight: float) -> dict[str, Tensor]:
+def add_to_model(received: Tensors, residual: Tensors, weight: float) -> dict[str, Array]:
     """The paper's placement: the model from which training starts."""
     start = dict(received)
     for name, dropped in residual.items():
@@ -50,20 +63,17 @@ def add_to_model(received: Model, residual: Model, weight: float) -> dict[str, T
     return start
 
 
-def step_lengths(trained: Model, start: Model) -> dict[str, float]:
+def remembered_steps(trained: Tensors, start: Tensors) -> dict[str, float]:
     """How far training moved each tensor that has a memory.
 
-    Running statistics have none: each round estimates them anew, so an old error is not owed.
+    A frozen tensor has none. Nor have running statistics: each round estimates them anew, so an old
+    error is not owed.
     """
     statistics = running_statistics(trained)
-    return {
-        name: norm(difference(tensor, start[name]))
-        for name, tensor in trained.items()
-        if is_float(tensor.dtype) and name not in statistics
-    }
+    return step_lengths({n: t for n, t in trained.items() if n not in statistics}, start)
 
 
-def carry_over(residual: Model, weight: float, steps: dict[str, float]) -> dict[str, Tensor]:
+def carry_over(residual: Tensors, weight: float, steps: dict[str, float]) -> dict[str, Array]:
     """The usual placement: what to add to the update before it is encoded."""
     return {
         name: _shortened(weight * residual[name], MAX_STEPS * step)
@@ -73,8 +83,13 @@ def carry_over(residual: Model, weight: float, steps: dict[str, float]) -> dict[
 
 
 def dropped(
-    *, trained: Model, received: Model, carry: Model, decoded: Model, steps: dict[str, float]
-) -> dict[str, Tensor]:
+    *,
+    trained: Tensors,
+    received: Tensors,
+    carry: Tensors,
+    decoded: Tensors,
+    steps: dict[str, float],
+) -> dict[str, Array]:
     """The next residual: what the node meant to send, less what the server decodes."""
     residual = {}
     for name, step in steps.items():
@@ -89,7 +104,7 @@ def dropped(
     return residual
 
 
-def _shortened(tensor: Tensor, limit: float) -> Tensor:
+def _shortened(tensor: Array, limit: float) -> Array:
     length = norm(tensor)
     if not np.isfinite(length):
         return np.zeros_like(tensor)

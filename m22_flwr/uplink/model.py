@@ -2,24 +2,19 @@
 
 import math
 import zlib
-from collections.abc import Mapping
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs import is_float
 
-Tensor: TypeAlias = NDArray[Any]
-Model: TypeAlias = Mapping[str, Tensor]
 
-
-def layout(model: Model) -> dict[str, tuple[int, ...]]:
+def layout(model: Tensors) -> dict[str, tuple[int, ...]]:
     """Names and shapes. Dtypes are no part of it, since averaging turns integers into floats."""
     return {name: tensor.shape for name, tensor in model.items()}
 
 
-def layout_difference(reply: Model, sent: Model) -> str | None:
+def layout_difference(reply: Tensors, sent: Tensors) -> str | None:
     """One way in which the layout of `reply` is not that of `sent`, in words, or None."""
     for name, tensor in sent.items():
         if name not in reply:
@@ -29,12 +24,12 @@ def layout_difference(reply: Model, sent: Model) -> str | None:
     return next((f"{name!r} is new" for name in reply if name not in sent), None)
 
 
-def layout_checksum(model: Model) -> int:
+def layout_checksum(model: Tensors) -> int:
     """A CRC-32 of the layout, whatever the order of the tensors."""
     return zlib.crc32(repr(sorted(layout(model).items())).encode())
 
 
-def content_checksum(model: Model) -> int:
+def content_checksum(model: Tensors) -> int:
     """A CRC-32 of the values, whatever the order of the tensors."""
     checksum = 0
     for name in sorted(model):
@@ -42,26 +37,38 @@ def content_checksum(model: Model) -> int:
     return checksum
 
 
-def first_non_finite(model: Model) -> str | None:
-    """The name of the first tensor that holds NaN or infinity, or None."""
+def first_non_finite(model: Tensors, sent: Tensors) -> str | None:
+    """The name of the first tensor that holds NaN or infinity, or None.
+
+    One that is just as it was `sent` does not count: some models hold a constant mask of −inf.
+    """
     for name, tensor in model.items():
-        if is_float(tensor.dtype) and not np.isfinite(tensor).all():
+        is_finite = not is_float(tensor.dtype) or np.isfinite(tensor).all()
+        if not (is_finite or (name in sent and np.array_equal(tensor, sent[name]))):
             return name
     return None
 
 
-def raw_bytes(model: Model) -> int:
+def raw_bytes(model: Tensors) -> int:
     """The size of the values alone."""
     return sum(tensor.nbytes for tensor in model.values())
 
 
-def difference(minuend: Tensor, subtrahend: Tensor) -> Tensor:
+def difference(minuend: Array, subtrahend: Array) -> Array:
     """A new array in at least single precision, as 16-bit arithmetic would lose small steps."""
-    double = max(minuend.itemsize, subtrahend.itemsize) > 4
-    return np.asarray(np.subtract(minuend, subtrahend, dtype=np.float64 if double else np.float32))
+    dtype = np.float64 if max(minuend.itemsize, subtrahend.itemsize) > 4 else np.float32
+    with np.errstate(all="ignore"):
+        return np.asarray(np.subtract(minuend, subtrahend, dtype=dtype))
 
 
-def norm(tensor: Tensor) -> float:
+def step_lengths(model: Tensors, start: Tensors) -> dict[str, float]:
+    """How far each floating-point tensor is from `start`, but for those that have not moved."""
+    floats = [name for name, tensor in model.items() if is_float(tensor.dtype)]
+    moved = [name for name in floats if not np.array_equal(model[name], start[name])]
+    return {name: norm(difference(model[name], start[name])) for name in moved}
+
+
+def norm(tensor: Array) -> float:
     """The Euclidean norm, summed in double precision without a double-precision copy."""
     flat = tensor.ravel()
     return math.sqrt(np.einsum("i,i->", flat, flat, dtype=np.float64))

@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeAlias, TypeVar
 
+from m22_flwr.arrays import Tensors
+from m22_flwr.checks import Problems
 from m22_flwr.codecs import Codec
 from m22_flwr.errors import SettingsError
-from m22_flwr.uplink.checks import GlobalModel, Invitation, Reply, judge
-from m22_flwr.uplink.instructions import Instructions, Placement, default_codec, memory_problems
+from m22_flwr.uplink.instructions import Instructions, Placement, check_memory, default_codec
 from m22_flwr.uplink.ledger import Ledger, LedgerEntry
-from m22_flwr.uplink.model import Model, first_non_finite, layout
+from m22_flwr.uplink.model import first_non_finite, layout
 from m22_flwr.uplink.tag import MemoryState
+from m22_flwr.uplink.verdict import GlobalModel, Invitation, Reply, judge
 
 # Under this name the lines reach the run's log, which is all that a user of a SuperLink sees.
 logger = logging.getLogger("flwr.m22")
@@ -46,15 +48,14 @@ class Receiver:
     def __init__(
         self, codec: CodecChoice | None, memory: float | None, placement: Placement
     ) -> None:
-        problems = memory_problems(memory, placement)
-        is_function = callable(codec) and not isinstance(codec, type)
-        if not (codec is None or isinstance(codec, Codec) or is_function):
-            problems.append(
-                "codec must be a codec such as M22Plus(rate=0.3), or a function "
-                f"(round, node) -> codec, not {codec!r}"
-            )
-        if problems:
-            raise SettingsError("; ".join(problems))
+        with Problems("M22") as problems:
+            check_memory(problems, memory, placement)
+            is_function = callable(codec) and not isinstance(codec, type)
+            if not (codec is None or isinstance(codec, Codec) or is_function):
+                problems.add(
+                    "codec must be a codec such as M22Plus(rate=0.3), or a function "
+                    f"(round, node) -> codec, not {codec!r}."
+                )
         self.codec = default_codec() if codec is None else codec
         self.ledger = Ledger()
         self._memory = None if memory is None else float(memory)
@@ -93,7 +94,7 @@ class Receiver:
         self,
         number: int,
         replies: Sequence[Reply],
-        pack: Callable[[Model], Packed],
+        pack: Callable[[Tensors], Packed],
         *,
         needs_one_layout: bool,
         anonymous_errors: Sequence[str] = (),
@@ -156,9 +157,9 @@ class Receiver:
             logger.warning("M22: no usable reply in round %d. The model stays as it was.", number)
 
 
-def is_finite_aggregate(number: int, aggregate: Model) -> bool:
+def is_finite_aggregate(number: int, aggregate: Tensors, previous: Tensors) -> bool:
     """Whether a new global model may replace the old: finite replies can still sum to NaN."""
-    name = first_non_finite(aggregate)
+    name = first_non_finite(aggregate, previous)
     if name is not None:
         logger.warning(
             "M22: the strategy's result for round %d holds NaN or infinity in tensor %r. Check the "

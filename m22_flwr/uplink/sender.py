@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from m22_flwr.arrays import Tensors
 from m22_flwr.codecs import Codec, decode_reply, encode_reply, float_count
 from m22_flwr.errors import UpdateError
 from m22_flwr.uplink import device
@@ -12,15 +13,9 @@ from m22_flwr.uplink.memory import (
     carry_over,
     dropped,
     recall,
-    step_lengths,
+    remembered_steps,
 )
-from m22_flwr.uplink.model import (
-    Model,
-    content_checksum,
-    first_non_finite,
-    layout,
-    layout_checksum,
-)
+from m22_flwr.uplink.model import content_checksum, first_non_finite, layout, layout_checksum
 from m22_flwr.uplink.tag import MemoryState, make_tag
 
 
@@ -34,7 +29,7 @@ class Sender:
     def __init__(
         self,
         instructions: Instructions,
-        received: Model,
+        received: Tensors,
         memory: Memory | None,
         node_config: Mapping[str, object],
     ) -> None:
@@ -52,11 +47,11 @@ class Sender:
         if instructions.placement == "model" and self._residual and self._weight(self._codec):
             self.start = add_to_model(received, self._residual, self._weight(self._codec))
 
-    def encode(self, trained: Model) -> bytes | None:
+    def encode(self, trained: Tensors) -> bytes | None:
         """The payload, or None if `trained` has another layout and must travel as it is."""
         if layout(trained) != layout(self._received):
             return None
-        if (name := first_non_finite(trained)) is not None:
+        if (name := first_non_finite(trained, self._received)) is not None:
             raise UpdateError(
                 f"Tensor {name!r} holds NaN or infinity after training, so nothing was sent."
             )
@@ -72,14 +67,14 @@ class Sender:
         weight = self._instructions.memory
         return codec.default_memory if weight is None else weight
 
-    def _encode(self, codec: Codec, trained: Model) -> tuple[bytes, Memory | None]:
+    def _encode(self, codec: Codec, trained: Tensors) -> tuple[bytes, Memory | None]:
         received, number, weight = self._received, self._instructions.round, self._weight(codec)
         state = self._state if weight else MemoryState.OFF
         tag = make_tag(number, content_checksum(received), state)
         if not weight:
             return encode_reply(codec, trained, received, tag=tag), None
 
-        steps = step_lengths(trained, self.start)
+        steps = remembered_steps(trained, self.start)
         in_update = self._instructions.placement == "update"
         carry = carry_over(self._residual, weight, steps) if in_update else {}
         payload = encode_reply(codec, trained, received, tag=tag, carry=carry)

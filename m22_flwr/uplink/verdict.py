@@ -5,17 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from m22_flwr.codecs import Codec, Uncompressed, decode_reply, describe, is_float
+from m22_flwr.arrays import Tensors
+from m22_flwr.codecs import Codec, decode_reply, describe
+from m22_flwr.codecs.inputs import as_tensors
 from m22_flwr.errors import PayloadError, UpdateError
 from m22_flwr.uplink.ledger import LedgerEntry
 from m22_flwr.uplink.model import (
-    Model,
     content_checksum,
     difference,
     first_non_finite,
     layout_difference,
-    norm,
     raw_bytes,
+    step_lengths,
 )
 from m22_flwr.uplink.tag import make_tag, memory_state
 
@@ -23,13 +24,13 @@ from m22_flwr.uplink.tag import make_tag, memory_state
 class GlobalModel:
     """A model that goes out to nodes, examined once for all of them. Its arrays must not change."""
 
-    def __init__(self, arrays: Model) -> None:
-        if (name := first_non_finite(arrays)) is not None:
+    def __init__(self, arrays: Tensors) -> None:
+        self.arrays = as_tensors(arrays)
+        if (name := first_non_finite(arrays, arrays)) is not None:
             raise UpdateError(
-                f"Tensor {name!r} of the global model holds NaN or infinity, so no update of it "
-                "can be computed. Leave a constant such as a mask out of the arrays that you send."
+                f"Tensor {name!r} of the global model holds NaN, so no update of it can be "
+                "computed. Start from a model without NaN."
             )
-        self.arrays = arrays
         self.checksum = content_checksum(arrays)
 
 
@@ -54,7 +55,7 @@ class Reply:
     size: int = 0
     side_bytes: int = 0
     payload: bytes | None = None
-    arrays: Model = field(default_factory=dict)
+    arrays: Tensors = field(default_factory=dict)
     unreadable: str | None = None
     error: str | None = None
 
@@ -64,14 +65,14 @@ class Verdict:
     """A reply's ledger entry, and for a good payload its `model` and the node's `memory` state."""
 
     entry: LedgerEntry
-    model: Model | None = None
+    model: Tensors | None = None
     memory: int | None = None
 
 
 def judge(number: int, reply: Reply, invitation: Invitation | None) -> Verdict:
     """Examine a reply in round `number`. No reply makes this raise."""
-    entry = LedgerEntry(number, reply.node, "failed", payload_bytes=reply.size)
-    entry = replace(entry, other_bytes=reply.size)
+    size = reply.size
+    entry = LedgerEntry(number, reply.node, "failed", payload_bytes=size, other_bytes=size)
     if reply.error is not None:
         return Verdict(replace(entry, detail=reply.error))
     if reply.payload is None:
@@ -96,10 +97,15 @@ def _judge_plain(entry: LedgerEntry, reply: Reply, invitation: Invitation | None
         other_bytes=reply.size - raw,
         uncompressed_bytes=raw + reply.side_bytes,
     )
-    if (name := first_non_finite(reply.arrays)) is not None:
+    sent = {} if invitation is None else invitation.model.arrays
+    if (name := first_non_finite(reply.arrays, sent)) is not None:
         return replace(entry, status="non-finite", detail=f"tensor {name!r} holds NaN or infinity")
-    if invitation and (change := layout_difference(reply.arrays, invitation.model.arrays)):
+    if invitation is not None and (change := layout_difference(reply.arrays, sent)):
         return replace(entry, status="reshaped", detail=f"tensor {change}")
+    try:
+        as_tensors(reply.arrays)
+    except UpdateError as error:
+        return replace(entry, status="damaged", detail=str(error))
     return entry
 
 
@@ -119,7 +125,7 @@ def _judge_payload(
     if invitation is None:
         detail = "this round awaits no payload from this node"
         return Verdict(replace(entry, status="stale", detail=detail))
-    sent, state = invitation.model.arrays, memory_state(info.tag)
+    sent, state = invitation.model.arrays, memory_state(info.tag or 0)
     if info.tag != make_tag(entry.round, invitation.model.checksum, state):
         detail = "the payload was made for another round or another global model"
         return Verdict(replace(entry, status="stale", detail=detail))
@@ -129,25 +135,26 @@ def _judge_payload(
         detail = f"the payload has {len(payload):,} bytes, and the budget is {budget:,}"
         return Verdict(replace(entry, status="over-budget", detail=detail))
 
-    model: Model = decode_reply(payload, sent, tag=info.tag)
-    if invitation.max_norm is not None and info.codec != Uncompressed().name:
+    model: Tensors = decode_reply(payload, sent, tag=info.tag)
+    is_exact = invitation.codec.lossless and info.codec == invitation.codec.name
+    if invitation.max_norm is not None and not is_exact:
         model = _clipped(model, sent, invitation.max_norm)
     entry = replace(entry, status="ok", uncompressed_bytes=raw_bytes(model) + reply.side_bytes)
     return Verdict(entry, model, state)
 
 
-def _clipped(model: Model, sent: Model, max_norm: float) -> Model:
+def _clipped(model: Tensors, sent: Tensors, max_norm: float) -> Tensors:
     """`model` with its update no longer than `max_norm`.
 
     Quantization and memory can lengthen an update that the node had clipped, and the noise of
     differential privacy is sized for the clipped length.
     """
-    names = [name for name, tensor in model.items() if is_float(tensor.dtype)]
-    length = math.hypot(*(norm(difference(model[name], sent[name])) for name in names))
+    steps = step_lengths(model, sent)
+    length = math.hypot(*steps.values())
     if length <= max_norm:
         return model
     clipped = dict(model)
-    for name in names:
+    for name in steps:
         step = difference(model[name], sent[name]) * (max_norm / length)
         clipped[name] = np.asarray(sent[name] + step).astype(model[name].dtype)
     return clipped

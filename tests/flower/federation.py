@@ -1,0 +1,203 @@
+"""A federation in one process: Flower's own loops, ClientApps and serialisation, on a toy task."""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, Context, Error, Message, MetricRecord, RecordDict
+from flwr.client import NumPyClient
+from flwr.clientapp import ClientApp
+from flwr.common import ndarrays_to_parameters, serde
+from flwr.common.constant import ErrorCode
+from flwr.server import LegacyContext, ServerConfig
+from flwr.server import strategy as legacy
+from flwr.server.workflow import DefaultWorkflow
+from flwr.server.workflow.constant import MAIN_PARAMS_RECORD
+from flwr.serverapp import strategy as message
+
+from m22_flwr.flower import M22Client, M22MessageStrategy, M22Strategy, m22_mod
+
+APIS = ("message", "legacy-client", "legacy-mod")
+
+_rng = np.random.default_rng(0)
+_TRUTH = _rng.normal(size=(128, 4)) @ _rng.normal(size=(4, 96)) / 20
+_INPUTS = _rng.normal(size=(8, 256, 128))
+
+
+def initial_model():
+    """A linear map, to be fitted by least squares."""
+    return {"weight": np.zeros((128, 96), np.float32), "bias": np.zeros(96, np.float32)}
+
+
+def loss(model):
+    """The expected squared error: 1 for the initial model, 0 for the truth."""
+    error = np.sum((model["weight"] - _TRUTH) ** 2) + np.sum(model["bias"] ** 2)
+    return float(error / np.sum(_TRUTH**2))
+
+
+def gradient_step(model, node, config):
+    """One step on this node's own inputs."""
+    inputs = _INPUTS[node % len(_INPUTS)]
+    error = (inputs @ (model["weight"] - _TRUTH) + model["bias"]) / len(inputs)
+    return {
+        "weight": (model["weight"] - 0.3 * inputs.T @ error).astype(np.float32),
+        "bias": (model["bias"] - 0.3 * error.sum(axis=0)).astype(np.float32),
+    }
+
+
+def to_record(model):
+    return ArrayRecord({name: Array(np.asarray(tensor)) for name, tensor in model.items()})
+
+
+def from_record(record):
+    return {name: array.numpy() for name, array in record.items()}
+
+
+def new_context(node=1, config=None):
+    return Context(1, node, dict(config or {}), RecordDict(), {})
+
+
+def transported(message):
+    return serde.message_from_proto(serde.message_to_proto(message))
+
+
+@dataclass
+class Node:
+    """`train(model, node, config)` gives the reply. `link(reply, round)` may change or lose it."""
+
+    train: Callable = gradient_step
+    m22: bool = True
+    config: dict = field(default_factory=dict)
+    mods: tuple = ()
+    link: Callable = lambda reply, number: reply
+    examples: float = 10
+
+
+class _Client(NumPyClient):
+    def __init__(self, node, node_id, names):
+        self.node, self.node_id, self.names = node, node_id, names
+
+    def fit(self, parameters, config):
+        model = dict(zip(self.names, parameters, strict=False))
+        trained = self.node.train(model, self.node_id, config)
+        return list(trained.values()), self.node.examples, {"train_loss": 1.0}
+
+
+class Federation:
+    """Nodes 1, 2, ... and the grid that reaches them. It records what crossed it."""
+
+    run = SimpleNamespace(run_id=1)
+
+    def __init__(self, api, nodes):
+        self.api = api
+        self.nodes = dict(enumerate(nodes, start=1))
+        self.contexts = {i: new_context(i, node.config) for i, node in self.nodes.items()}
+        self.strategies = message if api == "message" else legacy
+        self.before_round = lambda number: None
+        self.round = 0
+        self.arrived = {}
+        self.names = []
+
+    def fedavg(self, cls=None, **options):
+        """FedAvg or a subclass, training on every node that is connected."""
+        if self.api == "message":
+            sampling = {"fraction_evaluate": 0.0, "min_train_nodes": 1, "min_available_nodes": 1}
+        else:
+            sampling = {"fraction_evaluate": 0.0, "min_fit_clients": 1, "min_available_clients": 1}
+            sampling["min_evaluate_clients"] = 1
+        return (cls or self.strategies.FedAvg)(**sampling, **options)
+
+    def wrap(self, strategy=None, **options):
+        wrapper = M22MessageStrategy if self.api == "message" else M22Strategy
+        return wrapper(strategy or self.fedavg(), **options)
+
+    def train(self, strategy, rounds=1, model=None, fit_workflow=None):
+        """The global model after `rounds` rounds. Sampling and noise are seeded."""
+        model = initial_model() if model is None else model
+        self.names, self.round = list(model), 0
+        random.seed(0)
+        np.random.seed(0)
+        if self.api == "message":
+            return from_record(strategy.start(self, to_record(model), rounds).arrays)
+        innermost = strategy
+        while hasattr(innermost, "strategy"):
+            innermost = innermost.strategy
+        innermost.initial_parameters = ndarrays_to_parameters(list(model.values()))
+        context = LegacyContext(new_context(0), ServerConfig(num_rounds=rounds), strategy)
+        DefaultWorkflow(fit_workflow)(self, context)
+        return dict(
+            zip(self.names, context.state[MAIN_PARAMS_RECORD].to_numpy_ndarrays(), strict=False)
+        )
+
+    def get_node_ids(self):
+        return list(self.nodes)
+
+    def send_and_receive(self, messages, timeout=None):
+        messages = sorted(messages, key=lambda message: message.metadata.dst_node_id)
+        if messages:
+            self.round += 1
+            self.before_round(self.round)
+        replies = [self._deliver(transported(message)) for message in messages]
+        return [reply for reply in replies if reply is not None]
+
+    def client_app(self, node_id):
+        node = self.nodes[node_id]
+        mods = [m22_mod] * (node.m22 and self.api != "legacy-client") + list(node.mods)
+        if self.api != "message":
+
+            def client_fn(context: Context):
+                client = _Client(node, node_id, self.names)
+                if node.m22 and self.api == "legacy-client":
+                    client = M22Client(client, context)
+                return client.to_client()
+
+            return ClientApp(client_fn, mods=mods)
+
+        app = ClientApp(mods=mods)
+
+        @app.train()
+        def train(message, context):
+            model, config = from_record(message.content["arrays"]), message.content["config"]
+            arrays = to_record(node.train(model, node_id, dict(config)))
+            metrics = MetricRecord({"num-examples": node.examples, "train_loss": 1.0})
+            return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
+
+        return app
+
+    def _deliver(self, message):
+        node_id = message.metadata.dst_node_id
+        context = self.contexts[node_id]
+        try:
+            reply = self.client_app(node_id)(message, context)
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}"
+            reply = Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=message)
+        self.contexts[node_id] = serde.context_from_proto(serde.context_to_proto(context))
+        reply = self.nodes[node_id].link(transported(reply), self.round)
+        if reply is not None and reply.has_content():
+            self.arrived[self.round, node_id] = [array.data for array in arrays_of(reply)]
+        return reply
+
+
+def arrays_of(message):
+    return [array for record in message.content.array_records.values() for array in record.values()]
+
+
+def statuses(strategy, number=None):
+    """Each node's status in a round, by default the last."""
+    number = number or strategy.ledger[-1].round
+    return {entry.node: entry.status for entry in strategy.ledger if entry.round == number}
+
+
+def entry_of(strategy, number, node):
+    (entry,) = [entry for entry in strategy.ledger if (entry.round, entry.node) == (number, node)]
+    return entry
+
+
+def assert_same(model, expected):
+    """The same names, order, shapes, dtypes and values."""
+    assert list(model) == list(expected)
+    for name, tensor in expected.items():
+        np.testing.assert_array_equal(model[name], tensor, err_msg=name, strict=True)

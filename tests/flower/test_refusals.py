@@ -1,0 +1,118 @@
+"""What cannot work fails at once, with the reason."""
+
+import numpy as np
+import pytest
+from flwr.app import ArrayRecord, ConfigRecord
+from flwr.client import NumPyClient
+from flwr.client import mod as legacy_mods
+from flwr.common import Parameters, ndarrays_to_parameters, parameters_to_ndarrays
+from flwr.server import SimpleClientManager
+from flwr.server import strategy as legacy
+from flwr.server.compat.grid_client_proxy import GridClientProxy
+from flwr.server.workflow import SecAggPlusWorkflow, SecAggWorkflow
+from flwr.serverapp import strategy as message
+
+from m22_flwr.codecs import M22
+from m22_flwr.errors import BudgetError, SettingsError, UpdateError
+from m22_flwr.flower import M22Client, M22MessageStrategy, M22Strategy, wire
+from tests.flower.federation import Federation, Node, initial_model, new_context, statuses
+
+
+def test_a_model_too_small_for_its_budget_is_refused_before_any_node_trains(api):
+    federation = Federation(api, [Node(), Node()])
+    tiny = {"w": np.zeros((4, 5), np.float32)}
+    with pytest.raises(BudgetError) as caught:
+        federation.train(federation.wrap(), model=tiny)
+    assert federation.round == 0
+    assert caught.value.smallest_rate > 0.3
+
+
+@pytest.mark.parametrize(
+    ("tensor", "reason"), [(np.array([np.nan]), "NaN"), (np.array([1j]), "complex")]
+)
+def test_a_tensor_that_cannot_travel_is_refused_before_any_node_trains(api, tensor, reason):
+    federation = Federation(api, [Node()])
+    with pytest.raises(UpdateError, match=f"'(odd|2)'.*{reason}"):
+        federation.train(federation.wrap(), model=initial_model() | {"odd": tensor})
+    assert federation.round == 0
+
+
+@pytest.mark.parametrize("workflow", [SecAggPlusWorkflow(3, 2), SecAggWorkflow(2)])
+def test_secure_aggregation_is_refused_before_any_message(workflow):
+    federation = Federation("legacy-mod", [Node(mods=(legacy_mods.secaggplus_mod,))] * 3)
+    with pytest.raises(SettingsError, match=r"SecAgg\+: they sum masked vectors"):
+        federation.train(federation.wrap(), fit_workflow=workflow)
+    assert federation.round == 0
+
+
+@pytest.mark.parametrize("side", ["Server", "Client"])
+def test_a_privacy_wrapper_around_m22_is_refused(api, side):
+    federation = Federation(api, [Node()])
+    wrapper = getattr(federation.strategies, f"DifferentialPrivacy{side}SideFixedClipping")
+    with pytest.raises(SettingsError, match="M22 goes outside it"):
+        federation.train(wrapper(federation.wrap(), 0.1, 1.0, 1))
+    assert federation.round == 0
+
+
+def test_a_clipping_mod_outside_m22_client_fails_and_does_not_clip_the_payload():
+    federation = Federation("legacy-client", [Node(mods=(legacy_mods.fixedclipping_mod,))])
+    private = legacy.DifferentialPrivacyClientSideFixedClipping(federation.fedavg(), 0.1, 1.0, 1)
+    strategy = federation.wrap(private)
+    federation.train(strategy)
+    assert statuses(strategy) == {1: "failed"}
+
+
+@pytest.mark.parametrize("name", ["FedAvg", "FedMedian", "Krum"])
+def test_a_payload_makes_an_unwrapped_strategy_fail(api, name):
+    federation = Federation(api, [Node(), Node()])
+    strategy = federation.wrap(federation.fedavg(getattr(federation.strategies, name)))
+    method = "aggregate_train" if api == "message" else "aggregate_fit"
+    setattr(strategy, method, getattr(strategy.strategy, method))
+    with pytest.raises((TypeError, ValueError), match=r"outermost strategy|pickle"):
+        federation.train(strategy)
+
+
+def test_the_array_from_m22_client_cannot_be_averaged():
+    parameters = ndarrays_to_parameters([np.frombuffer(b"payload", wire.PAYLOAD_DTYPE)])
+    with pytest.raises(TypeError):
+        legacy.aggregate.aggregate([(parameters_to_ndarrays(parameters), 1)])
+
+
+def test_a_model_in_another_serialisation_is_refused():
+    federation, clients = Federation("legacy-mod", []), SimpleClientManager()
+    clients.register(GridClientProxy(1, federation, 1))
+    with pytest.raises(SettingsError, match="sent as NumPy arrays"):
+        federation.wrap().configure_fit(1, Parameters([b"raw floats"], "ND"), clients)
+
+
+@pytest.mark.parametrize(
+    ("build", "reason"),
+    [
+        (lambda: M22Strategy(message.FedAvg()), "use M22MessageStrategy"),
+        (lambda: M22MessageStrategy(legacy.FedAvg()), "use M22Strategy"),
+        (lambda: M22MessageStrategy(message.FedAvg), "wraps an instance"),
+        (lambda: M22Strategy(M22Strategy(legacy.FedAvg())), "already wrapped"),
+        (lambda: M22MessageStrategy(message.FedXgbBagging()), "serialised trees"),
+        (lambda: M22Strategy(legacy.FedXgbCyclic()), "serialised trees"),
+        (lambda: M22Strategy(legacy.FedAvg(), codec=M22), "codec must be"),
+        (lambda: M22Strategy(legacy.FedAvg(), memory=True), "memory must be"),
+        (lambda: M22Strategy(legacy.FedAvg(), memory=float("nan")), "memory must be"),
+        (
+            lambda: M22Strategy(legacy.FedAvg(), codec=0.3, memory=2, memory_placement="x"),
+            "memory must be.*memory_placement must be.*codec must be",
+        ),
+        (lambda: M22Client(NumPyClient().to_client(), new_context()), "before calling to_client"),
+        (lambda: M22Client(NumPyClient(), None), "needs the Context"),
+    ],
+)
+def test_bad_arguments_are_refused_with_the_fix(build, reason):
+    with pytest.raises(SettingsError, match=reason):
+        build()
+
+
+def test_a_codec_function_must_return_a_codec():
+    federation = Federation("message", [Node()])
+    strategy = federation.wrap(codec=lambda number, node: 0.3)
+    arrays = ArrayRecord(list(initial_model().values()))
+    with pytest.raises(SettingsError, match=r"returned 0\.3 for round 4 and node 1"):
+        strategy.configure_train(4, arrays, ConfigRecord(), federation)

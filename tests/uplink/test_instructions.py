@@ -1,0 +1,40 @@
+import pytest
+
+from m22_flwr.codecs import M22
+from m22_flwr.errors import SettingsError
+from m22_flwr.uplink.instructions import Instructions
+
+# Servers and nodes are upgraded at different times, so version 1 must stay readable.
+VERSION_1 = (
+    '{"version":1,"round":3,"codec":{"codec":"m22","m":2,"family":"gennorm","bits":1,"keep":0.6},'
+    '"memory":0.5,"placement":"model"}'
+)
+EXPECTED = Instructions(round=3, codec=M22(m=2, bits=1, keep=0.6), memory=0.5, placement="model")
+
+
+def test_version_one_is_read():
+    assert Instructions.from_text(VERSION_1) == EXPECTED
+
+
+def test_round_trip():
+    assert Instructions.from_text(EXPECTED.to_text()) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        7,
+        "",
+        "[]",
+        "null",
+        '{"version":1}',
+        VERSION_1[:-5],
+        VERSION_1.replace('"round":3', '"round":Infinity'),
+        VERSION_1.replace("0.5", "1.5"),
+        VERSION_1.replace('"model"', "[]"),
+        VERSION_1.replace('"bits":1', '"bits":99'),
+    ],
+)
+def test_anything_else_is_a_settings_error(text):
+    with pytest.raises(SettingsError):
+        Instructions.from_text(text)

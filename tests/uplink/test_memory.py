@@ -1,0 +1,53 @@
+"""The arithmetic of memory, on values worked out by hand."""
+
+import numpy as np
+import pytest
+
+from m22_flwr.uplink.memory import MAX_STEPS, add_to_model, carry_over, dropped
+from m22_flwr.uplink.model import step_lengths
+
+
+def vector(*values, dtype=np.float32):
+    return {"w": np.array(values, dtype)}
+
+
+def residual(decoded, carry=None):
+    """For a step of (3, 4), whose length is 5."""
+    trained, received = vector(4, 5), vector(1, 1)
+    steps = step_lengths(trained, received)
+    found = dropped(
+        trained=trained, received=received, carry=carry or {}, decoded=decoded, steps=steps
+    )
+    return found["w"].tolist()
+
+
+def test_the_residual_is_what_was_meant_less_what_was_decoded():
+    assert residual(vector(1, 5)) == [3, 0]
+    assert residual(vector(1, 5), carry=vector(1, -1)) == [4, -1]
+
+
+def test_a_tensor_that_was_dropped_whole_is_kept_whole():
+    assert residual(vector(1, 1), carry=vector(3, 4)) == [6, 8]
+
+
+def test_an_overshoot_is_remembered_for_at_most_one_step():
+    assert residual(vector(13, 17)) == pytest.approx([-3, -4])
+
+
+def test_the_residual_is_bounded_by_the_step():
+    kept = residual(vector(1, 1), carry=vector(3000, 4000))
+    assert kept == pytest.approx([3 * MAX_STEPS, 4 * MAX_STEPS])
+
+
+def test_a_spike_is_cut_to_the_scale_of_the_next_step():
+    assert carry_over(vector(6, 8), 0.5, {"w": 1.0})["w"].tolist() == [3, 4]
+    assert carry_over(vector(0, 1e6), 0.5, {"w": 1.0})["w"] == pytest.approx([0, MAX_STEPS])
+
+
+def test_half_precision_steps_do_not_overflow():
+    assert step_lengths(vector(60000, dtype="f2"), vector(-60000, dtype="f2")) == {"w": 120000}
+
+
+def test_the_start_of_training_keeps_its_dtype():
+    start = add_to_model(vector(1, 2, dtype="f2"), vector(2, 4), 0.5)
+    np.testing.assert_array_equal(start["w"], np.array([2, 4], "f2"), strict=True)
