@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Error, Message, Metadata, MetricRecord, RecordDict
 from flwr.app.message import make_message
 from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
@@ -46,6 +46,7 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
             )
         super().__init__(strategy, codec, memory, memory_placement)
         self._displaced: dict[str, Callable[..., Any]] = {}
+        self._sent: list[Metadata] = []
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -54,16 +55,20 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         invitations = Invitations(self._receiver, server_round, self.strategy)
         self._global_tensors = wire.record_bytes(arrays)
         messages = self._wrapped("configure_train")(server_round, arrays, config, grid)
-        return [_with_settings(message, invitations) for message in messages]
+        messages = [_with_settings(message, invitations) for message in messages]
+        self._sent = [message.metadata for message in messages]
+        return messages
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Restore the models and aggregate them. A reply that is left out becomes an error."""
         replies = list(replies)
+        # The grid has given the messages their ids by now.
+        addressees = {sent.message_id: sent.dst_node_id for sent in self._sent if sent.message_id}
         outcomes = self._receiver.collect(
             server_round,
-            [_read(reply) for reply in replies],
+            [_read(reply, addressees) for reply in replies],
             _pack,
             needs_one_layout=support.needs_one_layout(self.strategy, "aggregate_train"),
         )
@@ -150,9 +155,10 @@ def _reply_key(content: RecordDict) -> str | None:
     return wire.model_key(content)
 
 
-def _read(reply: Message) -> Reply:
+def _read(reply: Message, addressees: dict[str, int]) -> Reply:
     node = reply.metadata.src_node_id
-    if reply.has_error():
+    if reply.has_error():  # For a node that is gone, the SuperLink answers in its own name.
+        node = addressees.get(reply.metadata.reply_to_message_id, node)
         return Reply(node=node, error=wire.error_text(reply.error))
     records = dict(reply.content.array_records)
     key = _reply_key(reply.content)

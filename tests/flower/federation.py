@@ -1,6 +1,7 @@
 """A federation in one process: Flower's own loops, ClientApps and serialisation, on a toy task."""
 
 import random
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -139,6 +140,8 @@ class Federation:
         if messages:
             self.round += 1
             self.before_round(self.round)
+        for sent in messages:
+            sent.metadata.__dict__["_message_id"] = uuid.uuid4().hex  # As Flower's grids do.
         replies = [self._deliver(transported(message)) for message in messages]
         return [reply for reply in replies if reply is not None]
 

@@ -1,11 +1,12 @@
 """With any fault the round goes on without that node, and the ledger says what happened."""
 
+import copy
 import json
 
 import numpy as np
 import pytest
-from flwr.app import Array, Error, Message
-from flwr.common.constant import ErrorCode
+from flwr.app import Array
+from flwr.server.superlink.linkstate.utils import create_message_error_unavailable_res_message
 
 from m22_flwr.codecs import M22, Uncompressed
 from m22_flwr.flower import m22_mod, wire
@@ -53,8 +54,9 @@ def changing_bytes(change):
 
 def killed(reply, number):
     """What the SuperLink answers for a node whose heartbeat has stopped."""
-    error = Error(ErrorCode.NODE_UNAVAILABLE, "node unavailable")
-    return Message(error=error, metadata=reply.metadata)
+    sent = copy.copy(reply.metadata)
+    sent.__dict__["_message_id"] = reply.metadata.reply_to_message_id
+    return create_message_error_unavailable_res_message(sent, "node_unavail")
 
 
 def interfering(change):
@@ -82,7 +84,7 @@ def shift_model(content):
 
 FAULTS = {
     "raises": (Node(raising), "failed", "the disk is full"),
-    "killed": (Node(link=killed), "failed", "node unavailable"),
+    "killed": (Node(link=killed), "failed", "Node Unavailable"),
     "silent": (Node(link=lambda reply, number: None), "absent", "no reply"),
     "nan": (Node(diverging(np.nan)), "failed", "holds NaN or infinity"),
     "plain nan": (Node(diverging(np.nan), m22=False), "non-finite", "holds NaN"),
