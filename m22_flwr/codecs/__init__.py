@@ -6,6 +6,7 @@ from m22_flwr.codecs.base import Codec, codec_from_settings
 from m22_flwr.codecs.count_sketch import CountSketch
 from m22_flwr.codecs.decoding import Description, decode, decode_reply, describe
 from m22_flwr.codecs.m22 import M22, TinyScript
+from m22_flwr.codecs.plus.codec import M22Plus
 from m22_flwr.codecs.reply import encode_reply
 from m22_flwr.codecs.roles import running_statistics
 from m22_flwr.codecs.topk_float import TopKFloat
@@ -18,6 +19,7 @@ __all__ = [
     "Codec",
     "CountSketch",
     "Description",
+    "M22Plus",
     "TinyScript",
     "TopKFloat",
     "TopKUniform",

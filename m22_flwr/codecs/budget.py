@@ -5,8 +5,8 @@ from collections.abc import Callable
 from m22_flwr.bitstream.container import Body
 
 # A body this full is taken at once. Aiming just under the budget makes most second tries land.
-_FULL, _AIM = 0.98, 0.992
-_PREDICTED_TRIES, _MOST_TRIES = 3, 40
+_FULL, _AIM = 0.982, 0.992
+_GUIDED_TRIES, _MOST_TRIES = 5, 40
 
 
 def fill_budget(
@@ -15,18 +15,22 @@ def fill_budget(
     """The fullest body within `budget` that `attempt` makes at a setting from 0 to `most`.
 
     Bodies grow with the setting, roughly, and the one at 0 always fits. `predict` guesses the
-    setting for a size. Each real size corrects the next guess; should guesses keep missing, the
-    search halves its bracket instead, so a poor model costs time and never the budget.
+    setting for a size. The first real size corrects its guess, and later ones are interpolated.
+    Should they keep missing, the search halves its bracket, so a poor guess costs only time.
     """
     fits, too_large, best, aim = 0, most + 1, None, _AIM * budget
-    for tries in range(_MOST_TRIES):
-        if too_large - fits < 2:
-            break
-        if tries < _PREDICTED_TRIES:
-            setting = min(max(predict(aim), fits + 1), too_large - 1)
+    tried: list[tuple[int, int]] = []
+    while too_large - fits > 1 and len(tried) < _MOST_TRIES:
+        if len(tried) < 2:
+            setting = predict(aim * aim / max(tried[0][1], 1) if tried else aim)
+        elif len(tried) < _GUIDED_TRIES and tried[-1][1] != tried[-2][1]:
+            (before, its_size), (last, size) = tried[-2:]
+            setting = round(last + (aim - size) * (last - before) / (size - its_size))
         else:
             setting = (fits + too_large) // 2
+        setting = min(max(setting, fits + 1), too_large - 1)
         body = attempt(setting)
+        tried.append((setting, body.size))
         if body.size > budget:
             too_large = setting
         elif body.size >= _FULL * budget or setting == most:
@@ -34,5 +38,4 @@ def fill_budget(
         else:
             fits = setting
             best = body if best is None or body.size >= best.size else best
-        aim *= _AIM * budget / max(body.size, 1)
     return best or attempt(0)

@@ -1,0 +1,121 @@
+"""M22Plus: its settings, and how it shares a budget out."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.container import Body
+from m22_flwr.bitstream.stream import Reader, Writer
+from m22_flwr.checks import Problems
+from m22_flwr.codecs.base import Codec
+from m22_flwr.codecs.budget import fill_budget
+from m22_flwr.codecs.inputs import peak
+from m22_flwr.codecs.plus import analysis, coefficients
+from m22_flwr.codecs.roles import running_statistics, split_vectors
+from m22_flwr.codecs.vectors import pack_vectors, unpack_vectors
+from m22_flwr.quantizer import MAX_M
+
+# The step is 2^(12 − setting / 512) times the power of two above the largest weight.
+_STEP_BITS, _STEPS_AN_OCTAVE, _COARSEST_OCTAVE = 14, 512, 12
+_LEAST_EXPONENT = -120
+_MOST_SIDE_SHARE = 0.7
+
+
+@dataclass(frozen=True, kw_only=True)
+class M22Plus(Codec, name="m22plus"):
+    """M22's fitted laws and M-weighted levels (arXiv 2301.09269), inside a transform codec.
+
+        weights ─ DCT over taps ─ rotate rows, columns ─ classes ─┬─ trellis ───┬─ ANS
+                                  onto eigenvectors      by scale └─ dead zone ─┘
+        biases, norm statistics ─ steps of their own ─ ANS
+
+    `M22Plus(rate=0.3)` needs nothing more. `m=0` gives the least squared error.
+    """
+
+    #: The all-in budget, in bits for each floating-point value.
+    rate: float = 0.3
+    #: The power of the distortion |x|^m (x − x̂)², under which levels are centroids.
+    m: float = 0
+
+    def _validate(self, problems: Problems) -> None:
+        if self.rate is None:
+            problems.add("It needs a rate, in bits for each value.")
+        problems.number("m", self.m, 0, MAX_M)
+
+    @property
+    def default_memory(self) -> float:
+        return 1.0
+
+    def compress(self, update: Tensors, budget: int | None) -> Body:
+        assert budget is not None
+        weights, vectors = split_vectors(update)
+        moved = sum(tensor.size for tensor in weights.values() if tensor.any())
+        room = _vector_room(budget, sum(vector.size for vector in vectors.values()), moved)
+        section = pack_vectors(vectors, running_statistics(update), room, finest=16 * 18)
+        body = self._weights(weights, budget - len(section)) if moved else Body()
+        return replace(body, vectors=section)
+
+    def _weights(self, weights: Tensors, budget: int) -> Body:
+        exponent = max(math.frexp(max(map(peak, weights.values())))[1], _LEAST_EXPONENT)
+        for planned in (budget, budget / 8, 0):
+            transforms, classes = analysis.analyse(weights, 2.0**-exponent, 8 * planned)
+            out = Writer()
+            out.integer(exponent, 3)
+            analysis.write_transforms(out, transforms, weights)
+            if len(side := out.finish()) <= _MOST_SIDE_SHARE * budget:
+                break
+            del classes
+        else:
+            return Body()
+        settings = np.arange(0, 2**_STEP_BITS, 32)
+        steps = 2.0 ** (_COARSEST_OCTAVE - settings / _STEPS_AN_OCTAVE)
+        coded = coefficients.Coefficients(classes, steps, 8 * (budget - len(side)))
+
+        def attempt(setting: int) -> Body:
+            if not setting:
+                return Body()
+            out = Writer()
+            out.bits(setting, _STEP_BITS)
+            coded.write(out, _step(setting), self.m)
+            return Body(values=out.finish())
+
+        def predict(size: float) -> int:
+            return round(np.interp(8 * size, coded.bits, settings, right=2**_STEP_BITS))
+
+        body = fill_budget(budget - len(side), attempt, predict, most=2**_STEP_BITS - 1)
+        return replace(body, side=side) if body.values else body
+
+    @classmethod
+    def decompress(cls, body: Body, like: Tensors) -> Tensors:
+        weights, vectors = split_vectors(like)
+        update = unpack_vectors(body.vectors, vectors)
+        side, values = Reader(body.side), Reader(body.values)
+        if body.side:
+            exponent = side.integer(3, most=-_LEAST_EXPONENT)
+            transforms = analysis.read_transforms(side, weights)
+            sorting = analysis.Sorting(transforms)
+            step = _step(values.bits(_STEP_BITS)) * 2.0**exponent
+            coefficients.read_classes(values, sorting.classes, step)
+            update |= analysis.synthesise(transforms, sorting, weights)
+        for reader in (side, Reader(body.positions), values):
+            reader.finish()
+        return update | {
+            n: np.zeros(t.size, np.float32) for n, t in like.items() if n not in update
+        }
+
+
+def _step(setting: int) -> float:
+    return float(2.0 ** (_COARSEST_OCTAVE - setting / _STEPS_AN_OCTAVE))
+
+
+def _vector_room(budget: int, count: int, weights: int) -> int:
+    """The bytes for `count` biases and norm statistics, beside so many weights that have moved."""
+    if not weights:
+        return budget
+    rate = 8 * budget / (count + weights)
+    bits = rate + math.log2(1 + 32 * min(rate, 0.5))
+    return int(
+        min(bits * count / 8, budget * max(0.25, 1.5 * count / (count + weights)), 0.9 * budget)
+    )

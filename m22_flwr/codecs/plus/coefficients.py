@@ -1,0 +1,229 @@
+"""Quantization and coding of the classes, at one step size for the whole model.
+
+A class above the water level goes through the trellis. In a fainter one, a dead zone keeps only
+the values that pay for their position, which is M22's top-K with a K for each class. Either way
+the levels are the |x|^M-weighted centroids of their cells.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from m22_flwr.arrays import Array
+from m22_flwr.bitstream.arrays import (
+    MAX_MAGNITUDE,
+    read_naturals,
+    read_positions,
+    write_naturals,
+    write_positions,
+)
+from m22_flwr.bitstream.stream import Reader, Writer, require
+from m22_flwr.codecs.plus import trellis
+from m22_flwr.codecs.plus.water import TINY
+
+#: The water level, in squared steps of the trellis.
+WATER = 0.29
+_ERROR_A_BIT = 2 * math.log(2) * WATER
+# The trellis beats the dead zone from this variance up, in water levels.
+TRELLIS_FROM = 1.6
+# Classes are cut into segments, which bounds the working memory.
+_SEGMENT = 1 << 19
+_SAMPLE = 1 << 14
+_RANKS = np.unique(np.geomspace(1, _SAMPLE, 48).astype(int))
+SHRINK = 1.0
+# A dead zone is never narrower than this many steps, and its cells are two steps wide.
+_LEAST_KEPT, _CELL = 1.15, 2
+_SEGMENT_BITS = 40
+#: A level lies an offset past its cell's start. Cells 0, 1 and all later ones each have one.
+_OFFSETS, _OFFSET_UNIT, _MOST_OFFSET = 3, 1 / 16, 1 << 30
+CAP = 1.0
+POW = 1.0
+
+
+def segments(classes: list[Array]) -> list[Array]:
+    return [each[at : at + _SEGMENT] for each in classes for at in range(0, len(each), _SEGMENT)]
+
+
+class _Segment:
+    """A stretch of one class, with the statistics that every try at a step size needs."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        self.energy = float(values @ values)
+        self.sample = np.sort(np.abs(values[:: len(values) // _SAMPLE + 1]))[::-1].astype(
+            np.float64
+        )
+        # Heavy tails cost fewer bits than their variance says. For a Gaussian this is the variance.
+        self.bulk = float(self.sample.mean()) ** 2 * math.pi / 2 + TINY
+        # Student's t law of the same kurtosis, for the encoder's guess at what a value will cost.
+        squares = self.sample**2
+        excess = float(squares @ squares) * len(squares) / (squares.sum() ** 2 + TINY**3) - 3
+        self.freedom = 4 + 6 / max(excess, 0.05)
+
+    def shrunk(self, step: float) -> Array:
+        """Values drawn toward zero, so that the nearest path is also cheap in bits."""
+        values = self.values * np.float32(1 / step)
+        pull = np.square(values)
+        pull += np.float32((self.freedom - 2) * self.bulk / step**2)
+        pull /= pull + np.float32(SHRINK * WATER * (self.freedom + 1))
+        values *= pull
+        return values
+
+    def trellis_bits(self, steps: Array) -> Array:
+        """A guess at the trellis's bits for each of these steps."""
+        ratios = self.bulk / (WATER * steps**2)
+        bits: Array = len(self.values) * np.maximum(np.log2(ratios) / 2 + 0.02, 0)
+        return bits
+
+    def dead_zone_bits(self, steps: Array) -> Array:
+        """A guess at the dead zone's bits, from the steps at which sampled values break even."""
+        ranks = np.minimum(_RANKS, len(self.sample))
+        shares = (ranks - 0.5) / len(self.sample)
+        even = self.sample[ranks - 1] / np.sqrt(_ERROR_A_BIT * (1.26 - np.log2(shares)) + 0.1)
+        bits: Array = np.interp(-steps, -even, len(self.values) * _kept_bits(shares), left=0)
+        return bits
+
+
+class Coefficients:
+    """All classes, ready to be written at any of `steps`, which descend."""
+
+    def __init__(self, classes: list[Array], steps: Array, bits: float) -> None:
+        self._segments = [_Segment(part) for part in segments(classes)]
+        dense = np.array([each.trellis_bits(steps) for each in self._segments])
+        faint = np.array([each.dead_zone_bits(steps) for each in self._segments])
+        bulks = np.array([each.bulk for each in self._segments])
+        choices = bulks[:, None] > TRELLIS_FROM * WATER * steps**2
+        likely = min(
+            np.count_nonzero(np.where(choices, dense, faint).sum(axis=0) < bits), len(steps) - 1
+        )
+        # Chosen once, for the likely step: a class that changed sides would make the size jump.
+        self._dense = choices[:, likely]
+        #: A guess at the bits for each step.
+        self.bits = np.where(self._dense[:, None], dense, faint).sum(axis=0)
+
+    def write(self, out: Writer, step: float, m: float) -> None:
+        out.flags(self._dense)
+        strong = list(compress(self._segments, self._dense))
+        shrunk, at = np.empty(sum(len(each.values) for each in strong), np.float32), 0
+        for each in strong:
+            shrunk[at : at + len(each.values)] = each.shrunk(step)
+            at += len(each.values)
+        points, at = trellis.search(shrunk), 0
+        del shrunk
+        for each, dense in zip(self._segments, self._dense, strict=True):
+            if dense:
+                own = points[at : at + len(each.values)]
+                sizes = _signed(each.values * np.float32(1 / step), own < 0)
+                _write_cells(
+                    out, trellis.magnitudes(own), sizes, _TRELLIS, m, each.energy / step**2
+                )
+                at += len(own)
+            else:
+                _write_faint(out, each, step, m)
+
+
+def read_classes(source: Reader, classes: list[Array], step: float) -> None:
+    """Fill `classes`, which hold zeros."""
+    parts, strong, folded = segments(classes), [], []
+    for values, dense in zip(parts, source.flags(len(parts)), strict=True):
+        if dense:
+            cells, values[:] = _read_cells(source, len(values), _TRELLIS, step)
+            strong.append(values)
+            folded.append(cells.astype(np.uint8))
+        elif source.flag():
+            positions = read_positions(source, len(values))
+            require(len(positions) > 0, "a class keeps no value")
+            levels = _read_cells(source, len(positions), _DEAD_ZONE, step)[1]
+            values[positions] = _signed(levels, source.flags(len(positions)))
+    negative, at = trellis.negatives(np.concatenate([*folded, np.zeros(0, np.uint8)])), 0
+    for values in strong:
+        _signed(values, negative[at : at + len(values)])
+        at += len(values)
+
+
+def _signed(levels: Array, negative: Array) -> Array:
+    levels *= 1 - 2 * negative.view(np.int8)
+    return levels
+
+
+def _write_faint(out: Writer, segment: _Segment, step: float, m: float) -> None:
+    values = segment.values
+    positions = np.flatnonzero(np.abs(values) > np.float32(_LEAST_KEPT * step))
+    sizes = np.abs(values[positions]) * np.float32(1 / step)
+    threshold = _dead_zone(sizes, len(values))
+    out.flag(threshold is not None)
+    if threshold is not None:
+        kept = sizes >= threshold
+        positions, sizes = positions[kept], sizes[kept]
+        write_positions(out, positions, len(values))
+        cells = ((sizes - threshold) / _CELL).astype(np.int32)
+        _write_cells(out, cells, sizes, _DEAD_ZONE, m, segment.energy / step**2)
+        out.flags(values[positions] < 0)
+
+
+def _kept_bits(shares: Array) -> Array:
+    """The bits for each value of a class that keeps these shares: positions, signs and cells."""
+    bits: Array = shares * (2.55 - np.log2(shares) - 0.8 * shares)
+    return bits
+
+
+def _dead_zone(sizes: Array, count: int) -> float | None:
+    """The least size worth keeping among `count` values, or None if none is."""
+    if not len(sizes):
+        return None
+    descending = np.sort(sizes)[::-1].astype(np.float64)
+    kept = np.arange(1, len(sizes) + 1)
+    bits = count * _kept_bits(kept / count) + _SEGMENT_BITS
+    gains = np.cumsum(descending**2) - 0.1 * kept - _ERROR_A_BIT * bits
+    best = int(gains.argmax())
+    return float(descending[best]) if gains[best] > 0 else None
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """The width of a quantizer's cells in steps, and the usual offset of its first level."""
+
+    width: int
+    usual_offset: int
+
+
+_TRELLIS, _DEAD_ZONE = _Cells(1, 8), _Cells(_CELL, 32)
+
+
+def _write_cells(
+    out: Writer, cells: Array, sizes: Array, kind: _Cells, m: float, energy: float
+) -> None:
+    """Each value's cell, and the offsets that make the levels weighted centroids of `sizes`."""
+    write_naturals(out, cells)
+    every = len(cells) // (4 * _SAMPLE) + 1
+    group = np.minimum(cells[::every], _OFFSETS - 1)
+    sample, starts = sizes[::every], kind.width * cells[::every]
+    weights = np.abs(sample, dtype=np.float64) ** m if m else np.ones(len(sample))
+    weights[group == _OFFSETS - 1] = 1
+    totals = np.bincount(group, weights, _OFFSETS)
+    sums = np.bincount(group, weights * (sample - starts), _OFFSETS)
+    previous = kind.usual_offset
+    for index in range(min(int(cells.max()) + 1, _OFFSETS)):
+        offset = round(sums[index] / totals[index] / _OFFSET_UNIT) if totals[index] else previous
+        out.integer(offset - previous, 1)
+        previous = offset
+    if CAP > 1:
+        got = float(sample @ (starts + (sums / np.maximum(totals, 1e-30))[group])) * every
+        out.natural(max(round(16 * (min((energy / max(got, 1e-9)) ** POW, CAP) - 1)), 0), 2)
+
+
+def _read_cells(source: Reader, count: int, kind: _Cells, step: float) -> tuple[Array, Array]:
+    """Each value's cell and level."""
+    cells = read_naturals(source, count)
+    top = int(cells.max())
+    require(top <= MAX_MAGNITUDE, "a value is out of range")
+    changes = [source.integer(1, most=_MOST_OFFSET) for _ in range(min(top + 1, _OFFSETS))]
+    offsets = ((kind.usual_offset + np.cumsum(changes)) * (_OFFSET_UNIT * step)).astype(np.float32)
+    levels = cells.astype(np.float32)
+    levels *= np.float32(kind.width * step)
+    levels += offsets.take(cells, mode="clip")
+    if CAP > 1:
+        levels *= 1 + source.natural(2, most=999) / 16
+    return cells, levels

@@ -1,0 +1,94 @@
+"""Trellis-coded quantization (Marcellin and Fischer, 1990) on Ungerboeck's 8-state trellis.
+
+The points are n + ½. An even state may use the even n, an odd state the odd ones, and the choice
+moves the state. Each state thus has every magnitude j + ½ with exactly one sign: j is all that
+travels, under one table for all states. The Viterbi search over whole paths leaves about 1 dB less
+error than rounding at the same rate.
+
+Values are dealt into lanes, each with a trellis of its own, so that NumPy steps them together.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from m22_flwr.arrays import Array
+
+_STEPS, _MOST_LANES = 256, 2048
+_STATES = np.arange(8)
+#: The next state, by state and by bit 1 of n. The parity checks are 13 and 04 in octal.
+_NEXT = (_STATES[:, None] >> 1) ^ (5 * (_STATES[:, None] & 1)) ^ np.array([0, 2])
+# The two branches into each state: where each comes from, and its n mod 4.
+_INTO = np.argsort(_NEXT.ravel(), kind="stable").reshape(8, 2).T
+_SOURCE = _INTO >> 1
+_SUBSET = (_SOURCE & 1) + 2 * (_INTO & 1)
+# For the decoder, by 4 · state + j mod 4: whether the point is negative, and 4 · the next state.
+_NEGATIVE = (_STATES[:, None] ^ np.arange(4)) & 1
+_FOLLOWING = 4 * np.take_along_axis(_NEXT, ((np.arange(4) ^ -_NEGATIVE) >> 1) & 1, axis=1)
+
+
+def search(values: Array) -> Array:
+    """The n of the path whose points n + ½ lie nearest to `values`."""
+    points = np.empty(len(values), np.int32)
+    for part in _parts(len(values)):
+        points[part] = _viterbi(_lanes(values[part]) - np.float32(0.5)).ravel()[: len(points[part])]
+    return points
+
+
+def magnitudes(points: Array) -> Array:
+    """The j of each n."""
+    folded: Array = points ^ (points >> 31)
+    return folded
+
+
+def negatives(folded: Array) -> Array:
+    """Which points are negative, from their j alone."""
+    negative = np.empty(len(folded), np.bool_)
+    following = _FOLLOWING.ravel().astype(np.uint8)
+    for part in _parts(len(folded)):
+        branches = _lanes(folded[part].astype(np.uint8) & 3)
+        for step in range(1, len(branches)):
+            branches[step] += following.take(branches[step - 1])
+        negative[part] = (((branches >> 2) ^ branches) & 1).ravel()[: len(negative[part])]
+    return negative
+
+
+def _parts(count: int) -> Iterator[slice]:
+    size = _STEPS * _MOST_LANES
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _lanes(values: Array) -> Array:
+    """A new matrix of steps × lanes. Zeros fill the last step."""
+    lanes = -(-len(values) // _STEPS)
+    return np.append(values, np.zeros(-len(values) % lanes, values.dtype)).reshape(-1, lanes)
+
+
+def _viterbi(targets: Array) -> Array:
+    steps, lanes = targets.shape
+    # errors[step, d] is the squared distance to the nearest n ≡ d (mod 4).
+    errors = np.empty((steps, 4, lanes), np.float32)
+    for subset in (0, 1):
+        shifted = (targets - subset) * np.float32(0.25)
+        distance = np.abs(shifted - np.rint(shifted))
+        np.square(distance, out=errors[:, subset])
+        np.square(np.float32(0.5) - distance, out=errors[:, subset + 2])
+
+    costs = np.full((8, lanes), np.inf, np.float32)
+    costs[0] = 0
+    second = np.empty((steps, 8, lanes), np.bool_)
+    for step in range(steps):
+        branches = costs.take(_SOURCE, axis=0)
+        branches += errors[step].take(_SUBSET, axis=0)
+        np.less(branches[1], branches[0], out=second[step])
+        np.minimum(branches[0], branches[1], out=costs)
+
+    # Walk back. A branch is 2 · its state + which of the two it is; `at` is state · lanes + lane.
+    taken = np.empty((steps, lanes), np.intp)
+    lane, state, sources = np.arange(lanes), costs.argmin(axis=0), _SOURCE.T.ravel()
+    for step in reversed(range(steps)):
+        np.add(2 * state, second[step].take(state * lanes + lane), out=taken[step])
+        state = sources.take(taken[step])
+    subsets = _SUBSET.T.ravel().astype(np.float32).take(taken)
+    points: Array = 4 * np.rint((targets - subsets) * np.float32(0.25)) + subsets
+    return points
