@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, Self, TypeAlias, get_args
 
 from m22_flwr.checks import Problems
-from m22_flwr.codecs import M22, Codec, codec_from_settings
+from m22_flwr.codecs import Codec, M22Plus, codec_from_settings
 from m22_flwr.errors import SettingsError
 
 Placement: TypeAlias = Literal["update", "model"]
@@ -16,7 +16,7 @@ DEFAULT_RATE = 0.3
 
 def default_codec(rate: float = DEFAULT_RATE) -> Codec:
     """The codec of a user who names at most a rate."""
-    return M22(rate=rate)
+    return M22Plus(rate=rate)
 
 
 def check_memory(problems: Problems, weight: object, placement: object) -> None:
