@@ -2,13 +2,21 @@
 
 from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
+from flwr.clientapp.typing import ClientAppCallable
 
 from m22_flwr.experiment import training
 from m22_flwr.experiment.federation import to_record, to_state
 from m22_flwr.experiment.settings import Settings
 from m22_flwr.flower import m22_mod
 
-app = ClientApp(mods=[m22_mod])
+
+def import_codec(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+    """Import the settings' `codec-file`, if there is one, before `m22_mod` looks for its codec."""
+    Settings.from_run_config(context.run_config)
+    return call_next(message, context)
+
+
+app = ClientApp(mods=[import_codec, m22_mod])
 
 
 @app.train()

@@ -12,7 +12,7 @@ from types import FrameType
 
 from m22_flwr.errors import M22Error, SettingsError
 
-_APP_EXTRA = ("matplotlib", "psutil", "ray", "sklearn", "torch", "torchvision")
+_APP_EXTRA = ("jinja2", "matplotlib", "psutil", "ray", "sklearn", "torch", "torchvision")
 
 
 class _Stopped(KeyboardInterrupt):
@@ -75,8 +75,8 @@ def _parser() -> ArgumentParser:
     def add_set(to: ArgumentParser, summary: str) -> None:
         to.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=summary)
 
-    def add_out(to: ArgumentParser, summary: str, metavar: str = "DIR") -> None:
-        to.add_argument("--out", type=Path, metavar=metavar, help=summary)
+    def add_out(to: ArgumentParser, summary: str) -> None:
+        to.add_argument("--out", type=Path, metavar="DIR", help=summary)
 
     run = command("run", "train one model through Flower, and count its uplink bytes")
     run.add_argument("file", nargs="?", type=Path, metavar="FILE.toml", help="settings")
@@ -89,21 +89,24 @@ def _parser() -> ArgumentParser:
     add_set(compare, "change a setting that the runs share, or seeds=0,1; may be repeated")
     add_out(compare, "the study's folder (default: runs/<name of the file>)")
 
-    report = command("report", "write a study's HTML page, SVG figures and CSV tables")
-    report.add_argument("folder", type=Path, metavar="DIR", help="a study, or its CSV tables")
+    report = command("report", "write a study's HTML page, SVG figures and results.csv")
+    report.add_argument(
+        "source", type=Path, metavar="DIR", help="a study, a run, a folder of runs, or results.csv"
+    )
     add_out(report, "where to write (default: DIR/report)")
 
     fits = command("fits", "the paper's Figure 1: laws fitted to a real update")
     fits.add_argument("file", nargs="?", type=Path, metavar="FILE.toml", help="settings")
     add_set(fits, "change one setting of the training that makes the update")
     fits.add_argument("--tensor", metavar="NAME", help="what to draw (default: largest kernel)")
-    add_out(fits, "where to write fits.svg and fits.csv (default: runs/figures)")
+    fits.add_argument("--redraw", type=Path, metavar="DIR", help="draw saved tables; train nothing")
+    add_out(fits, "where to write the figure and its tables (default: runs/figures)")
 
     levels = command("levels", "the paper's Figure 2: levels and thresholds against M")
     levels.add_argument("--family", default="gennorm", help="the law (default: gennorm)")
     levels.add_argument("--shape", type=float, default=1.0, help="its shape (default: 1)")
     levels.add_argument("--bits", type=int, default=3, help="bits for each value (default: 3)")
-    add_out(levels, "where to write levels.svg and levels.csv (default: runs/figures)")
+    add_out(levels, "where to write levels.svg (default: runs/figures)")
 
     inspect = command("inspect", "show where a saved payload's bits went")
     inspect.add_argument("payload", type=Path, metavar="PAYLOAD")

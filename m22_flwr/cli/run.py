@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.config import parse_assignments, read_toml
 from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.labels import codec_label, format_bytes, format_duration
 from m22_flwr.experiment.run_folder import RoundRow, RunFolder, refuse_used
 from m22_flwr.experiment.settings import Settings, overlay
-from m22_flwr.experiment.units import format_bytes, format_duration
 
 
 def execute(arguments: Namespace) -> None:
@@ -30,6 +30,8 @@ def execute(arguments: Namespace) -> None:
 def read_settings(arguments: Namespace) -> Settings:
     """Return the settings of the command's file, changed by its `--set` flags."""
     from_file = read_toml(arguments.file) if arguments.file else {}
+    if "curve" in from_file:
+        raise SettingsError(f"{arguments.file} is a study: run it with `m22 compare`")
     return Settings.parse(overlay(from_file, parse_assignments(arguments.set)))
 
 
@@ -81,8 +83,8 @@ def _follow(folder: RunFolder) -> None:
         with Launch(folder, settings) as launch:
             print(
                 f"{settings.model} on {settings.dataset}, {settings.clients} clients, "
-                f"{settings.codec_label()}\nStarting Flower at round {launch.rounds_done + 1}; "
-                f"its log is {folder.log_file}",
+                f"{codec_label(settings.as_config())}\n"
+                f"Starting Flower at round {launch.rounds_done + 1}; its log is {folder.log_file}",
                 flush=True,
             )
             ended = False

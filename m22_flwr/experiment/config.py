@@ -38,10 +38,12 @@ def read_text(path: Path, *, limit: int = _LARGEST_FILE) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Return the top-level table of a TOML file, with its keys in their usual spelling."""
+    text = read_text(path)
     try:
-        return spelt_as_usual(tomllib.loads(read_text(path)))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise SettingsError(f"{path} is not valid TOML: {error}") from error
+    return spelt_as_usual(table)
 
 
 def spelt_as_usual(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,7 +73,7 @@ def _value(text: str) -> Any:
         return text.lower() == "true"
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
+    except (ValueError, RecursionError):
         pass
     try:
         return float(text)  # TOML has no .5 and no 5.

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from zipfile import BadZipFile
 
@@ -44,8 +44,9 @@ class Dataset:
     test: Images
     classes: int
 
+    @cached_property
     def fingerprint(self) -> str:
-        """Return a digest of every pixel and label, which tells whether two runs saw the same."""
+        """A digest of every pixel and label, which tells whether two runs saw the same."""
         digest = hashlib.sha256()
         for images in (self.train, self.test):
             digest.update(np.ascontiguousarray(images.pixels).data)

@@ -95,7 +95,8 @@ def federation_config(settings: Settings) -> str:
 def _start_keeper(folder: RunFolder, settings: Settings, lock: int) -> subprocess.Popen[bytes]:
     home = scratch.make_scratch()
     try:
-        run_config = settings.as_config() | {"out": str(folder.path.resolve()), "resume": True}
+        run_config = settings.as_config()
+        run_config.update(out=str(folder.path.resolve()), resume=True)
         app = scratch.write_app(home, run_config)
         arguments = [str(app), "--federation-config", federation_config(settings)]
         with folder.log_file.open("ab") as log:

@@ -10,8 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from m22_flwr.experiment.files import replacing
+from m22_flwr.experiment.labels import codec_label
 from m22_flwr.experiment.run_folder import RoundRow
 from m22_flwr.experiment.settings import Settings
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart, with grey for its yellow.
+COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#888888")
 
 
 def new_figure(panels: int = 1, *, size: tuple[float, float] = (7, 4)) -> tuple[Figure, list[Axes]]:
@@ -40,6 +44,6 @@ def plot_run(rounds: Sequence[RoundRow], settings: Settings, path: Path) -> None
     axes.set(xlabel="Uplink bytes so far, all clients", ylabel="Test accuracy (%)")
     axes.set_xlim(left=0)
     axes.xaxis.set_major_formatter(EngFormatter(unit="B"))
-    title = f"{settings.model} on {settings.dataset}: {settings.codec_label()}"
+    title = f"{settings.model} on {settings.dataset}: {codec_label(settings.as_config())}"
     axes.set_title(title, fontsize="medium", parse_math=False)
     save_figure(figure, path)

@@ -29,7 +29,7 @@ def preflight(settings: Settings) -> dict[str, Any]:
             "train-images": len(data.train),
             "test-images": len(data.test),
             "classes": data.classes,
-            "fingerprint": data.fingerprint(),
+            "fingerprint": data.fingerprint,
         },
         "hardware": {
             "machine": platform.machine(),

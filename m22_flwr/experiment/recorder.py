@@ -115,7 +115,8 @@ class Recorder:
 
     def _ledger_row(self, entry: LedgerEntry) -> LedgerRow:
         cells = {column.name: getattr(entry, column.name) for column in fields(LedgerRow)}
-        return LedgerRow(**(cells | {"node": self._clients[int(entry.node)]}))
+        cells["node"] = self._clients[entry.node]
+        return LedgerRow(**cells)
 
 
 def step_norm(old: State, new: State) -> float:

@@ -4,18 +4,11 @@ A rule returns the clean value, or raises `ValueError` with the words that compl
 """
 
 import math
-from collections.abc import Callable, Iterable
-from difflib import get_close_matches
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 Rule = Callable[[Any], Any]
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """Return a question that names the nearest known word, or nothing if none is near."""
-    nearest = get_close_matches(word.lower(), list(known), n=1, cutoff=0.55)
-    return f" (did you mean {nearest[0]!r}?)" if nearest else ""
 
 
 def one_of(*choices: str) -> Rule:
@@ -71,14 +64,14 @@ def flag(value: Any) -> bool:
     raise ValueError("true or false")
 
 
-def folder(value: Any) -> str:
+def path(value: Any) -> str:
     """Accept a path and make it absolute, since Flower's processes start elsewhere."""
     if isinstance(value, str) and value and "\0" not in value:
         try:
             return str(Path(value).expanduser().resolve())
         except RuntimeError:  # an unknown ~user, or a loop of links
             pass
-    raise ValueError("the path of a folder")
+    raise ValueError("a path")
 
 
 def _is_number(value: Any) -> bool:

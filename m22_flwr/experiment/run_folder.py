@@ -101,12 +101,11 @@ class RunFolder:
             raise RunError(f"{self.path} is not a run folder: it has no run.json")
         try:
             manifest: dict[str, Any] = json.loads(read_text(self.manifest_file))
-            newer = manifest["format"] > FORMAT
+            if manifest["format"] > FORMAT:
+                raise RunError(f"{self.path} was made by a newer m22-flwr: upgrade to open it")
             manifest["settings"] = dict(manifest["settings"])
         except (ValueError, KeyError, TypeError) as error:
             raise RunError(f"{self.manifest_file} is damaged: {error}") from error
-        if newer:
-            raise RunError(f"{self.path} was made by a newer m22-flwr: upgrade to open it")
         return manifest
 
     def settings(self) -> Settings:

@@ -1,19 +1,20 @@
 """The settings of one run: their names, defaults and checks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from m22_flwr.codecs import Codec, codec_from_settings
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment import rules
+from m22_flwr.experiment.codec_choice import build_codec, foreign_knobs, import_codec_file
 
 Scalar = bool | int | float | str
 
 AUTO = "auto"
 """Leaves a setting at its default. Flower's run config must give every key some value."""
 
-DEFAULT_CODEC: dict[str, Scalar] = {"codec": "m22", "rate": 0.3}
+_ALPHA = 0.3
 
 _PAPER_TRAINING: dict[str, dict[str, Any]] = {
     "cnn": {"optimizer": "sgd", "learning_rate": 0.01, "batch_size": 64},
@@ -35,11 +36,11 @@ class Settings:
 
     model: str = _setting("cnn", rules.one_of(*_PAPER_TRAINING))
     dataset: str = _setting("digits", rules.one_of("digits", "cifar10", "folder"))
-    data_dir: str | None = _setting(None, rules.folder)
+    data_dir: str | None = _setting(None, rules.path)
     train_images: int | None = _setting(None, rules.whole(2, 10**9))
     test_images: int | None = _setting(None, rules.whole(1, 10**9))
     partition: str = _setting("iid", rules.one_of("iid", "dirichlet"))
-    dirichlet_alpha: float = _setting(0.3, rules.number(0.001, 10**6))
+    dirichlet_alpha: float = _setting(_ALPHA, rules.number(0.001, 10**6))
 
     clients: int = _setting(2, rules.whole(2, 10_000))
     fraction: float = _setting(1.0, rules.number(0, 1, above=True))
@@ -53,9 +54,12 @@ class Settings:
     server_learning_rate: float = _setting(1.0, rules.number(0, 1000, above=True))
 
     codec: Codec
+    codec_file: str | None = _setting(None, rules.path)
     m_schedule: tuple[float, ...] = _setting((), rules.numbers)
     memory: float = _setting(0.0, rules.number(0, 1))
-    memory_placement: str = _setting("update", rules.one_of("update", "model"))
+    memory_placement: Literal["update", "model"] = _setting(
+        "update", rules.one_of("update", "model")
+    )
 
     device: str = _setting(AUTO, rules.one_of(AUTO, "cpu", "cuda"))
     cores: int | None = _setting(None, rules.whole(1, 4096))
@@ -63,34 +67,33 @@ class Settings:
     save_payloads: bool = _setting(False, rules.flag)
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any]) -> Self:
+    def parse(cls, given: Mapping[str, Any], *, other_keys: Iterable[str] = ()) -> Self:
         """Check `given` and fill in the defaults. `SettingsError` lists every problem at once.
 
-        A key that is not the app's is a knob of the codec.
+        A key that is not the app's is a knob of the codec. `other_keys` are those that the caller
+        has taken out, which a misspelt key may have meant.
         """
-        known = {_key(f.name): f for f in fields(cls) if f.name != "codec"}
         values: dict[str, Any] = {}
-        knobs: dict[str, Any] = {}
         problems: list[str] = []
-        for key, value in given.items():
-            if value == AUTO:
-                continue
-            if key not in known:
-                knobs[key] = value
-                continue
+        given = {key: value for key, value in given.items() if value != AUTO}
+        for key in (key for key in given if key in _RULES):
             try:
-                values[known[key].name] = known[key].metadata["rule"](value)
+                values[key.replace("-", "_")] = _RULES[key](given[key])
             except ValueError as expected:
-                problems.append(f"{key} must be {expected}, not {value!r}")
-
+                problems.append(f"{key} must be {expected}, not {given[key]!r}.")
+        problems += _contradictions(given, values)
+        knobs = {key: value for key, value in given.items() if key not in _RULES}
         try:
-            codec = codec_from_settings(knobs if "codec" in knobs else DEFAULT_CODEC | knobs)
+            if "codec_file" in values:
+                import_codec_file(values["codec_file"])
+            schedule = values.get("m_schedule", ())
+            codec = build_codec(knobs, schedule, other_keys=[*_RULES, *other_keys])
         except SettingsError as error:
-            problems.append(str(error))
+            problems += str(error).splitlines()
         if problems:
-            raise SettingsError("\n".join(problems))
-        defaults = _PAPER_TRAINING[values.get("model", "cnn")] | {"memory": codec.default_memory}
-        return cls(codec=codec, **(defaults | values))
+            raise SettingsError(listed(problems))
+        values.setdefault("memory", codec.default_memory)
+        return cls(codec=codec, **(_PAPER_TRAINING[values.get("model", "cnn")] | values))
 
     @classmethod
     def from_run_config(cls, run_config: Mapping[str, Any]) -> Self:
@@ -109,23 +112,13 @@ class Settings:
         m = self.m_schedule[min(server_round, len(self.m_schedule)) - 1]
         return codec_from_settings({**self.codec.settings(), "m": m})
 
-    def codec_label(self) -> str:
-        """Return the codec and its knobs in a few words."""
-        knobs = {k: v for k, v in self.codec.settings().items() if k != "codec"}
-        if self.m_schedule:
-            knobs["m"] = "→".join(f"{m:g}" for m in self.m_schedule)
-        if self.memory:
-            knobs["memory"] = self.memory
-        shown = (f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in knobs.items())
-        return " ".join([self.codec.name, *shown])
-
     def as_config(self) -> dict[str, Scalar]:
         """Return flat scalars with every default spelt out, which `parse` reads back."""
         config: dict[str, Scalar] = {}
         for name in (f.name for f in fields(self)):
             value = getattr(self, name)
             if isinstance(value, Codec):
-                config |= value.settings()
+                config |= {_key(knob): x for knob, x in value.settings().items()}
             elif isinstance(value, tuple):
                 config[_key(name)] = ",".join(map(repr, value)) or AUTO
             else:
@@ -137,20 +130,48 @@ class Settings:
         return {k: v for k, v in self.as_config().items() if k not in _CIRCUMSTANCES}
 
 
+def _key(name: str) -> str:
+    return name.replace("_", "-")
+
+
+_RULES = {_key(f.name): f.metadata["rule"] for f in fields(Settings) if f.metadata}
+
+
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return `base` with `changes`, less the keys that the changes leave with no meaning.
 
-    Another codec drops the old one's knobs, and `rate` and `keep` replace each other.
+    Naming a codec drops the knobs that only other codecs have, and `rate` and `keep` replace
+    each other.
     """
-    kept = dict(base)
-    if "codec" in base and changes.get("codec", base["codec"]) != base["codec"]:
-        own = {_key(f.name) for f in fields(Settings)} - {"m-schedule"}
-        kept = {key: value for key, value in kept.items() if key in own}
-    for new, old in (("rate", "keep"), ("keep", "rate")):
-        if new in changes:
-            kept.pop(old, None)
-    return kept | dict(changes)
+    dropped = {old for new, old in (("rate", "keep"), ("keep", "rate")) if new in changes}
+    if "codec" in changes:
+        dropped |= foreign_knobs(changes["codec"])
+    if "m" in dropped or "m" in changes:
+        dropped.add("m-schedule")
+    return {key: value for key, value in base.items() if key not in dropped} | dict(changes)
 
 
-def _key(name: str) -> str:
-    return name.replace("_", "-")
+def codec_knobs(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the part of stored settings that belongs to the codec, its name included."""
+    return {key: value for key, value in config.items() if key not in _RULES}
+
+
+def listed(problems: list[str]) -> str:
+    """Return one message for all of `problems`."""
+    if len(problems) == 1:
+        return problems[0]
+    return "\n  ".join([f"{len(problems)} problems in the settings:", *problems])
+
+
+def _contradictions(given: Mapping[str, Any], values: Mapping[str, Any]) -> Iterator[str]:
+    """Find settings that would silently do nothing, or that lack their partner."""
+    dataset = values.get("dataset") if "dataset" in given else "digits"
+    if dataset == "folder" and "data-dir" not in given:
+        yield "dataset=folder needs data-dir, the folder that holds train/ and test/."
+    if dataset == "digits" and "data-dir" in given:
+        yield "data-dir does nothing for the digits: add dataset=folder."
+    partition = values.get("partition") if "partition" in given else "iid"
+    if partition == "iid" and values.get("dirichlet_alpha", _ALPHA) != _ALPHA:
+        yield "dirichlet-alpha does nothing for IID clients: add partition=dirichlet."
+    if values.get("memory_placement") == "model" and "memory" not in given:
+        yield "memory-placement=model needs a weight, such as memory=1."

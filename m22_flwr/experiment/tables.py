@@ -43,17 +43,21 @@ def read_table(path: Path, kind: type[Row]) -> list[Row]:
     try:
         if missing := [c.name for c in columns if c.name not in (reader.fieldnames or [])]:
             raise ValueError(f"no comma-separated column {missing[0]!r}")
-        filled = (row for row in reader if any(row.values()))
-        return [kind(*(_cell(row[c.name], c.type) for c in columns)) for row in filled]
+        rows = []
+        for row in reader:
+            if not any(row.values()):
+                continue
+            if None in row or None in row.values():
+                raise ValueError("its number of cells is not the header's")
+            rows.append(kind(*(_cell(row[c.name], c.type) for c in columns)))
+        return rows
     except (ValueError, csv.Error) as error:
         raise RunError(
             f"{path}, line {reader.line_num}, is not as m22 wrote it: {error}"
         ) from error
 
 
-def _cell(text: str | None, annotation: Any) -> Any:
-    if text is None:
-        raise ValueError("too few cells")
+def _cell(text: str, annotation: Any) -> Any:
     kinds = get_args(annotation) or (annotation,)
     if NoneType in kinds and not text.strip():
         return None

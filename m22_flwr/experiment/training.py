@@ -78,8 +78,7 @@ def _load(settings: Settings, state: State) -> tuple[nn.Module, torch.device]:
     torch.backends.cudnn.deterministic = True
     with torch.device("meta"):  # the weights are about to be replaced: draw none
         model = build_model(settings.model, load_dataset(settings).classes, settings.seed)
-    # torch's signatures lack `memory_format`.
-    model = model.to_empty(device=device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model = model.to_empty(device=device).to(memory_format=torch.channels_last)
     model.load_state_dict(as_tensors(state))
     return model, device
 

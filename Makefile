@@ -1,0 +1,36 @@
+# Each target sets up .venv first, so any of them works on a fresh clone.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+
+.PHONY: run test lint install figures
+
+# Train on the digits with compression on. For other settings: make run ARGS="--set rate=0.1"
+run: $(INSTALLED)
+	$(BIN)/m22 run $(ARGS)
+
+test: $(INSTALLED)
+	$(BIN)/pytest $(ARGS)
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(INSTALLED)
+
+# Rebuild docs/figures/ from the tables in results/.
+figures: $(INSTALLED)
+	$(BIN)/m22 levels --out docs/figures
+	$(BIN)/m22 fits --redraw results/fits --out docs/figures
+	for table in $(wildcard results/*.csv); do \
+		$(BIN)/m22 report $$table --out docs/figures/$$(basename $$table .csv) || exit 1; \
+	done
+
+$(INSTALLED): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --editable ".[app,dev]"
+	touch $@

@@ -1,0 +1,69 @@
+"""Sizes, times and settings in a few words, for people to read.
+
+These take stored settings as they are. Parsing them would import a run's `codec-file`, and
+reading someone's results must not run their code.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from m22_flwr.experiment.settings import AUTO, codec_knobs
+
+
+def codec_label(config: Mapping[str, Any]) -> str:
+    """Return how a run compresses, such as "m22 bits=1 keep=0.6 m=2 family=gennorm"."""
+    knobs = codec_knobs(config)
+    name = knobs.pop("codec")
+    if config["m-schedule"] != AUTO:
+        knobs["m"] = "→".join(f"{float(m):g}" for m in config["m-schedule"].split(","))
+    if config["memory"]:
+        knobs["memory"] = config["memory"]
+        if config["memory-placement"] != "update":
+            knobs["memory-placement"] = config["memory-placement"]
+    if config["server-learning-rate"] != 1:
+        knobs["server-learning-rate"] = config["server-learning-rate"]
+    shown = (f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in knobs.items())
+    return " ".join([name, *shown])
+
+
+def setup_label(manifest: Mapping[str, Any]) -> str:
+    """Return what a run trains, and at what scale: all that is not its codec or its seed."""
+    config, data = manifest["settings"], manifest["data"]
+    source = config["dataset"]
+    if source == "folder":
+        source = config["data-dir"].rpartition("/")[2]
+    iid = config["partition"] == "iid"
+    clients = f"{config['clients']} {'IID' if iid else 'Dirichlet'} clients"
+    parts = [
+        f"{config['model']} on {source}",
+        f"{data['train-images']:,} training and {data['test-images']:,} test images",
+        clients if iid else f"{clients} (α = {config['dirichlet-alpha']:g})",
+        *([f"{config['fraction']:g} of them a round"] if config["fraction"] != 1 else []),
+        f"{config['rounds']} rounds",
+        *([f"{config['local-epochs']} local epochs"] if config["local-epochs"] != 1 else []),
+        f"{config['optimizer']} {config['learning-rate']:g}",
+        f"batch {config['batch-size']}",
+    ]
+    return ", ".join(parts)
+
+
+def slug(text: str) -> str:
+    """Return a short, safe file name that recalls `text`."""
+    return "-".join(re.findall(r"[a-z0-9]+(?:\.[0-9]+)?", text.lower()))[:60] or "unnamed"
+
+
+def format_bytes(count: float) -> str:
+    """Return a size to three digits, in powers of 1,000."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"
+
+
+def format_duration(seconds: float) -> str:
+    """Return a time as m:ss, or h:mm:ss."""
+    minutes, seconds = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}:{minutes:02}:{seconds:02}" if hours else f"{minutes}:{seconds:02}"

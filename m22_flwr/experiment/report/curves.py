@@ -1,0 +1,51 @@
+"""A panel's two figures: accuracy against round, and against true uplink bytes."""
+
+from itertools import cycle
+from textwrap import fill
+from typing import Literal
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
+
+from m22_flwr.experiment.plots import COLOURS, new_figure
+from m22_flwr.experiment.report.summary import Panel
+
+Axis = Literal["round", "bytes"]
+
+_MARKERS = "os^Dv<>PX"  # one more than the colours, so that pairs do not repeat
+
+
+def draw(panel: Panel, against: Axis) -> Figure:
+    """Draw each curve's mean over the seeds, in a band from its worst seed to its best."""
+    figure, (axes,) = new_figure(size=(7.5, 4.2))
+    lines, names = [], []
+    for series, colour, marker in zip(panel.series, cycle(COLOURS), cycle(_MARKERS)):
+        runs = series.drawn
+        if not runs:
+            continue
+        accuracy = 100 * np.array([[row.accuracy for row in run] for run in runs])
+        sent = np.cumsum([[row.uplink_bytes for row in run] for run in runs], axis=1).mean(axis=0)
+        x = sent if against == "bytes" else np.array([row.round for row in runs[0]])
+        style = "-" if series.finished else ":"
+        lines += axes.plot(x, accuracy.mean(axis=0), style, color=colour, marker=marker, ms=4)
+        axes.fill_between(x, accuracy.min(0), accuracy.max(0), color=colour, alpha=0.15, lw=0)
+        names.append(fill(series.name + ("" if series.finished else " (incomplete)"), 26))
+
+    axes.set_ylabel("Test accuracy (%)")
+    if against == "bytes":
+        axes.set(xscale="log", xlabel="True uplink bytes so far, all clients")
+        axes.xaxis.set_major_formatter(EngFormatter(unit="B"))
+        low, high = axes.get_xlim()  # a narrow range may hold no power of ten to label
+        axes.xaxis.set_minor_formatter(
+            EngFormatter(unit="B") if high < 6 * low else NullFormatter()
+        )
+    else:
+        axes.set_xlabel("Round")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    scale = "\n".join(fill(setup, 84) for setup in panel.setups)
+    axes.set_title(scale, fontsize="x-small", color="0.35", loc="left", parse_math=False)
+    legend = figure.legend(lines, names, loc="outside right center", frameon=False, fontsize=9)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure

@@ -1,0 +1,45 @@
+"""Write a report: SVG figures, results.csv, and one HTML page that needs no other file."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from pathlib import Path
+from typing import get_args
+
+from jinja2 import Environment, StrictUndefined
+
+from m22_flwr.experiment.files import write_text
+from m22_flwr.experiment.labels import slug
+from m22_flwr.experiment.plots import save_figure
+from m22_flwr.experiment.report.curves import Axis, draw
+from m22_flwr.experiment.report.results import Result
+from m22_flwr.experiment.report.summary import COLUMNS, Panel, group
+from m22_flwr.experiment.tables import write_table
+
+_TEMPLATE = Path(__file__).with_name("page.html.jinja")
+
+
+def write_report(title: str, results: Sequence[Result], out: Path) -> Path:
+    """Write the report's files into `out`, and return the page."""
+    out.mkdir(parents=True, exist_ok=True)
+    write_table(out / "results.csv", Result, results)
+    sections = [
+        (panel, _figures(panel, out, f"{number}-{slug(panel.name)}-" if panel.name else ""))
+        for number, panel in enumerate(group(results), start=1)
+    ]
+    jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    template = jinja.from_string(_TEMPLATE.read_text(encoding="utf-8"))
+    page = out / "report.html"
+    write_text(page, template.render(title=title, sections=sections, columns=COLUMNS))
+    return page
+
+
+def _figures(panel: Panel, out: Path, prefix: str) -> dict[str, str]:
+    """Save the panel's figures, and return each in base64 under the name of its x axis."""
+    if not any(series.drawn for series in panel.series):
+        return {}
+    encoded = {}
+    for against in get_args(Axis):
+        path = out / f"{prefix}accuracy-by-{against}.svg"
+        save_figure(draw(panel, against), path)
+        encoded[against] = b64encode(path.read_bytes()).decode()
+    return encoded

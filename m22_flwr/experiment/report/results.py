@@ -1,0 +1,103 @@
+"""results.csv: all that a report needs, small enough to commit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.labels import codec_label, setup_label
+from m22_flwr.experiment.run_folder import RunFolder
+from m22_flwr.experiment.study.index import FILE_NAME, Entry, read_index
+from m22_flwr.experiment.tables import read_table
+
+FINISHED = "finished"
+
+
+@dataclass(frozen=True)
+class Result:
+    """One round of one run. A run with no round yet has a single row, for round 0."""
+
+    panel: str
+    curve: str
+    seed: int
+    status: str
+    round: int = 0
+    accuracy: float = 0.0
+    loss: float = 0.0
+    uplink_bytes: int = 0
+    nominal_bits: int | None = None
+    step_norm: float = 0.0
+    replies: int = 0
+    float_values: int = 0
+    codec: str = ""
+    setup: str = ""
+
+
+def read_results(source: Path) -> tuple[str, list[Result]]:
+    """Return the title and results of a study, a run, a folder of runs, or a results.csv."""
+    if source.is_file():
+        title, results = source.stem, read_table(source, Result)
+    else:
+        if (source / FILE_NAME).exists():
+            title, entries = read_index(source)
+        else:
+            title, entries = source.resolve().name, _entries_by_codec(source)
+        results = [result for entry in entries for result in _results(source, entry)]
+    if not any(result.round for result in results):
+        raise RunError(f"{source} holds no results: no run in it has finished a round")
+    return title, results
+
+
+def _entries_by_codec(source: Path) -> list[Entry]:
+    """Without a study to name them, a setup is a panel and a codec is a curve."""
+    if not source.is_dir():
+        raise RunError(f"{source} does not exist")
+    files = [*source.glob("run.json"), *sorted(source.glob("*/run.json"))]
+    best: dict[tuple[str, str, int], RunFolder] = {}
+    for folder in (RunFolder(file.parent) for file in files):
+        codec, setup, _ = _labels(folder)
+        key = setup, codec, folder.manifest()["settings"]["seed"]
+        if key not in best or (folder.finished and not best[key].finished):
+            best[key] = folder
+    several = len({setup for setup, _, _ in best}) > 1
+    return [
+        Entry(setup if several else "", codec, seed, str(folder.path.relative_to(source)))
+        for (setup, codec, seed), folder in best.items()
+    ]
+
+
+def _labels(folder: RunFolder) -> tuple[str, str, int]:
+    manifest = folder.manifest()
+    try:
+        return codec_label(manifest["settings"]), setup_label(manifest), manifest["float-values"]
+    except (KeyError, TypeError, ValueError) as error:
+        raise RunError(f"{folder.manifest_file} is damaged: {error!r}") from error
+
+
+def _results(source: Path, entry: Entry) -> Iterator[Result]:
+    key = entry.panel, entry.curve, entry.seed
+    if entry.folder is None or not (source / entry.folder).exists():
+        yield Result(*key, status="not run")
+        return
+    folder = RunFolder(source / entry.folder)
+    codec, setup, values = _labels(folder)
+    stopped = "failed" if folder.error_file.exists() else "unfinished"
+    status = FINISHED if folder.finished else stopped
+    rounds = folder.rounds()
+    if not rounds:
+        yield Result(*key, status=status, codec=codec, setup=setup)
+    for row in rounds:
+        yield Result(
+            *key,
+            status=status,
+            round=row.round,
+            accuracy=row.accuracy,
+            loss=row.loss,
+            uplink_bytes=row.uplink_bytes,
+            nominal_bits=row.nominal_bits,
+            step_norm=row.step_norm,
+            replies=row.replies,
+            float_values=values,
+            codec=codec,
+            setup=setup,
+        )

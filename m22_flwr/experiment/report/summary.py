@@ -1,0 +1,154 @@
+"""Group results into panels and curves, and reduce each curve to a line of the table."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from m22_flwr.experiment.labels import format_bytes
+from m22_flwr.experiment.report.results import FINISHED, Result
+
+Run = list[Result]
+
+_LAST_ROUNDS = 3
+_NONE = "–"
+
+COLUMNS = (
+    "Curve",
+    "Seeds",
+    "Accuracy (%)",
+    f"Last {_LAST_ROUNDS} rounds (%)",
+    "Loss",
+    "Uplink",
+    "True bits per value",
+    "True kbit",
+    "Nominal kbit",
+    "Per-bit accuracy (10⁻⁹)",
+    "Step norm",
+)
+
+
+@dataclass(frozen=True)
+class Series:
+    """One curve's runs, one for each seed."""
+
+    name: str
+    runs: list[Run]
+
+    @property
+    def finished(self) -> list[Run]:
+        """The runs that count in the table."""
+        return [run for run in self.runs if run[0].status == FINISHED]
+
+    @property
+    def drawn(self) -> list[Run]:
+        """The finished runs or, failing those, the rounds that all begun runs have reached."""
+        runs = self.finished or [run for run in self.runs if run[0].round]
+        return [run[: min(map(len, runs))] for run in runs]
+
+    @property
+    def codecs(self) -> list[str]:
+        """How it compresses. A control has another server learning rate for each seed."""
+        return list(dict.fromkeys(run[0].codec for run in self.runs if run[0].codec))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The curves of one figure."""
+
+    name: str
+    series: list[Series]
+
+    @property
+    def setups(self) -> list[str]:
+        """The scale of its runs."""
+        found = (run[0].setup for series in self.series for run in series.runs)
+        return list(dict.fromkeys(filter(None, found)))
+
+    @property
+    def notes(self) -> list[str]:
+        """A line for each run that the table leaves out."""
+        return [
+            f"{series.name}, seed {last.seed}: {last.status}"
+            + (f" after round {last.round}" if last.round else "")
+            for series in self.series
+            for *_, last in series.runs
+            if last.status != FINISHED
+        ]
+
+    def table(self) -> list[list[str]]:
+        """Return a row of `COLUMNS` for each curve."""
+        plain_loss = {
+            (last.setup, last.seed): last.loss
+            for series in self.series
+            for *_, last in series.finished
+            if last.codec == "uncompressed"
+        }
+        return [_row(series, plain_loss) for series in self.series]
+
+
+def group(results: Sequence[Result]) -> list[Panel]:
+    """Return the panels in their order of appearance. A curve with no panel is in each."""
+    runs: dict[tuple[str, str], dict[int, Run]] = {}
+    for result in results:
+        runs.setdefault((result.panel, result.curve), {}).setdefault(result.seed, []).append(result)
+    series = [
+        (panel, Series(curve, [sorted(run, key=lambda r: r.round) for run in seeds.values()]))
+        for (panel, curve), seeds in runs.items()
+    ]
+    names = list(dict.fromkeys(panel for panel, _ in series if panel)) or [""]
+    return [Panel(name, [one for panel, one in series if panel in (name, "")]) for name in names]
+
+
+def true_bits(run: Run) -> float:
+    """Return the mean size of one client's payload."""
+    return 8 * sum(row.uplink_bytes for row in run) / sum(row.replies for row in run)
+
+
+def per_bit_accuracy(run: Run, uncompressed_loss: float) -> float:
+    """Return the paper's measure: the loss gained, over a client's true bits in all rounds."""
+    return (uncompressed_loss - run[-1].loss) / (true_bits(run) * len(run))
+
+
+def _row(series: Series, plain_loss: dict[tuple[str, int], float]) -> list[str]:
+    runs = series.finished
+    seeds = str(len(runs)) if runs == series.runs else f"{len(runs)} of {len(series.runs)}"
+    if not runs:
+        return [series.name, seeds, *[_NONE] * (len(COLUMNS) - 2)]
+
+    def mean(measure: Callable[[Run], float]) -> float:
+        return fmean(map(measure, runs))
+
+    has_nominal = all(row.nominal_bits is not None for run in runs for row in run)
+    per_bit = [
+        1e9 * per_bit_accuracy(run, plain_loss[key])
+        for run in runs
+        if (key := (run[0].setup, run[0].seed)) in plain_loss and run[0].codec != "uncompressed"
+    ]
+    return [
+        series.name,
+        seeds,
+        _spread([100 * run[-1].accuracy for run in runs], 1),
+        _spread([100 * fmean(row.accuracy for row in run[-_LAST_ROUNDS:]) for run in runs], 1),
+        _spread([run[-1].loss for run in runs], 3),
+        format_bytes(mean(lambda run: sum(row.uplink_bytes for row in run))),
+        f"{mean(lambda run: true_bits(run) / run[0].float_values):.3f}",
+        f"{mean(true_bits) / 1000:,.1f}",
+        f"{mean(_nominal_bits) / 1000:,.1f}" if has_nominal else _NONE,
+        _spread(per_bit, 1) if per_bit else _NONE,
+        f"{mean(lambda run: fmean(row.step_norm for row in run)):.3g}",
+    ]
+
+
+def _nominal_bits(run: Run) -> float:
+    return sum(row.nominal_bits or 0 for row in run) / sum(row.replies for row in run)
+
+
+def _spread(values: Sequence[float], digits: int) -> str:
+    """Return the mean ± the sample standard deviation. A diverged run's loss can be anything."""
+    mean = sum(values) / len(values)
+    style = f".{digits}f" if abs(mean) < 1e6 else ".2g"
+    if len(values) == 1 or not math.isfinite(mean):
+        return format(mean, style)
+    deviation = math.hypot(*(value - mean for value in values)) / math.sqrt(len(values) - 1)
+    return f"{mean:{style}} ± {deviation:{style}}"

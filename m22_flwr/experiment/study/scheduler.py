@@ -1,0 +1,118 @@
+"""Keep the cores busy with a study's jobs, and go on when one fails."""
+
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.hardware import available_cores
+from m22_flwr.experiment.labels import format_duration
+from m22_flwr.experiment.launcher import POLL_SECONDS, Launch, lock_folder
+from m22_flwr.experiment.study.index import Entry, write_index
+from m22_flwr.experiment.study.jobs import Job, JobList
+from m22_flwr.experiment.study.plan import Study
+
+# A generous guess at one run's processes, and at the copies of the model that they hold.
+_BYTES_PER_RUN = 3 * 10**9
+_BYTES_PER_VALUE = 150
+
+
+class Scheduler:
+    """Runs what a study's folder lacks. `say` receives a line for each thing that happens."""
+
+    def __init__(self, study: Study, folder: Path, say: Callable[[str], None]) -> None:
+        if (folder / "run.json").exists():
+            raise RunError(f"{folder} holds a single run: give the study a folder of its own")
+        self._study, self._folder, self._say = study, folder, say
+        cores = study.curves[0].settings.cores or available_cores()
+        self._jobs = JobList(study, cores)
+        largest = max(job.facts["float-values"] for job in self._jobs.all)
+        fit = psutil.virtual_memory().available // (_BYTES_PER_RUN + _BYTES_PER_VALUE * largest)
+        self._slots = max(1, min(cores, fit))
+        self._waiting = list(self._jobs.all)
+        self._running: dict[Job, Launch] = {}
+        self._failed: list[Job] = []
+        self._rounds_done = 0
+        self._began = time.monotonic()
+
+    def run(self) -> list[str]:
+        """Run until every job has ended, and return the names of those that failed."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        lock = lock_folder(self._folder)
+        try:
+            self._skip_finished()
+            while self._waiting or self._running:
+                self._start_what_can()
+                time.sleep(POLL_SECONDS)
+                self._watch()
+        finally:
+            for launch in self._running.values():
+                launch.close()
+            os.close(lock)
+        return [job.name for job in self._failed]
+
+    def _skip_finished(self) -> None:
+        for job in self._jobs.all:
+            with suppress(RunError):  # a control whose rate is not known yet
+                job.locate(self._folder)
+        self._waiting = [job for job in self._waiting if not job.finished]
+        self._write_index()
+        total, left = len(self._jobs.all), len(self._waiting)
+        self._say(f"{total} runs: {total - left} done before, {left} to do, {self._slots} at once")
+
+    def _start_what_can(self) -> None:
+        for job in list(self._waiting):
+            if len(self._running) >= self._slots:
+                return
+            if any(need in self._waiting or need in self._running for need in job.needs):
+                continue
+            self._waiting.remove(job)
+            try:
+                job.locate(self._folder)
+                folder = job.create(self._folder)
+                self._write_index()
+                if not job.finished:
+                    self._running[job] = launch = Launch(folder, job.settings)
+                    self._tell(job, f"starts at round {launch.rounds_done + 1}")
+            except RunError as error:
+                self._fail(job, str(error))
+
+    def _watch(self) -> None:
+        for job, launch in list(self._running.items()):
+            ended = launch.ended
+            for row in launch.new_rounds():
+                self._rounds_done += 1
+                progress = f"round {row.round}/{job.settings.rounds}, accuracy {row.accuracy:.1%}"
+                self._tell(job, f"{progress}; about {self._time_left()} left in all")
+            if ended:
+                self._running.pop(job).close()
+                if job.finished:
+                    self._tell(job, "finished")
+                else:
+                    self._fail(job, launch.failure())
+
+    def _time_left(self) -> str:
+        rounds = sum(job.settings.rounds for job in (*self._waiting, *self._running))
+        rounds -= sum(launch.rounds_done for launch in self._running.values())
+        return format_duration(rounds * (time.monotonic() - self._began) / self._rounds_done)
+
+    def _fail(self, job: Job, reason: str) -> None:
+        self._failed.append(job)
+        self._tell(job, f"FAILED: {reason}")
+
+    def _tell(self, job: Job, news: str) -> None:
+        total = len(self._jobs.all)
+        self._say(f"[{total - len(self._waiting) - len(self._running)}/{total}] {job.name}: {news}")
+
+    def _write_index(self) -> None:
+        entries = []
+        for curve in self._study.curves:
+            for seed in self._study.seeds:
+                folder = self._jobs.of[curve.title, seed].folder
+                name = folder.path.name if folder else None
+                entries.append(Entry(curve.panel, curve.name, seed, name))
+        write_index(self._folder, self._study.title, entries)

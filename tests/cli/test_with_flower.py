@@ -1,0 +1,106 @@
+"""The `m22` command with a real SuperLink, a real `flwr run` and real Ray."""
+
+import contextlib
+import ipaddress
+import os
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from m22_flwr.cli.main import main
+from m22_flwr.experiment.run_folder import RunFolder
+from tests.experiment.helpers import SAMPLES, TINY, wait_until
+
+
+@pytest.fixture
+def m22(tmp_path):
+    """Starts the command in an empty folder, with an empty home."""
+    (tmp_path / "home").mkdir()
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("XDG_")}
+    environment |= {"HOME": str(tmp_path / "home"), "MPLCONFIGDIR": str(tmp_path / "matplotlib")}
+    started = []
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "m22_flwr.cli", *arguments]
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        started.append(subprocess.Popen(command, cwd=tmp_path, env=environment, **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def addresses(processes):
+    found = set()
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for connection in process.net_connections():
+                found |= {end.ip for end in (connection.laddr, connection.raddr) if end}
+    return {ipaddress.ip_address(ip.removeprefix("::ffff:")) for ip in found}
+
+
+def test_a_run_is_killed_outright_and_resumed(tmp_path, m22, capsys):
+    given = TINY | {"rounds": 8, "clients": 3, "cores": 2, "save-payloads": True}
+    first = m22("run", *(f"--set={key}={value}" for key, value in given.items()), "--out", "a run")
+    folder = RunFolder(tmp_path / "a run")
+    wait_until(lambda: folder.checkpoint_file.exists() or first.poll() is not None)
+    assert first.poll() is None, first.stdout.read()
+    family = psutil.Process(first.pid).children(recursive=True)
+    assert any(process.name() == "raylet" for process in family)
+    assert {address.is_loopback for address in addresses(family)} == {True}
+    first.send_signal(signal.SIGKILL)
+    wait_until(lambda: not any(is_alive(process) for process in family), seconds=60)
+    before = folder.rounds()[: folder.checkpoint()[0]]
+    assert 1 <= len(before) < 8
+
+    second = m22("run", "--resume", "a run")
+    output, _ = second.communicate(timeout=900)
+    assert second.returncode == 0, output
+    assert "round 8/8  accuracy" in output
+    assert "round 1/8" not in output
+    assert folder.rounds()[: len(before)] == before
+    assert [(e.round, e.node, e.status) for e in folder.ledger()] == [
+        (number, node, "ok") for number in range(1, 9) for node in range(3)
+    ]
+    assert list((tmp_path / "home").iterdir()) == []
+    assert main(["inspect", str(folder.path / "payloads" / "round-8-node-2.m22")]) == 0
+    assert f"{folder.ledger()[-1].payload_bytes:,}" in capsys.readouterr().out
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_a_study_with_a_users_codec_and_a_run_that_diverges(tmp_path, m22, capsys):
+    (tmp_path / "mine.toml").write_text(f"""
+        [[curve]]
+        name = "Diverges"
+        learning-rate = 1e6
+        local-epochs = 5
+
+        [[curve]]
+        name = "Sign"
+        codec-file = '{SAMPLES / "sign_codec.py"}'
+        codec = "sample-sign"
+    """)
+    compare = m22(
+        "compare", "mine.toml", *(f"--set={k}={v}" for k, v in (TINY | {"cores": 2}).items())
+    )
+    output, _ = compare.communicate(timeout=900)
+    assert compare.returncode == 1, output
+    assert "Diverges, seed 0: FAILED: no client sent a usable update" in output
+    assert "Sign, seed 0: finished" in output
+    ledger = RunFolder(tmp_path / "runs/mine/sign-seed-0").ledger()
+    assert [entry.codec for entry in ledger] == ["sample-sign"] * 4
+
+    assert main(["report", str(tmp_path / "runs/mine")]) == 0
+    assert "Diverges, seed 0: failed" in capsys.readouterr().out
+    assert (tmp_path / "runs/mine/report/report.html").exists()

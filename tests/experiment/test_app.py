@@ -1,0 +1,110 @@
+"""The ServerApp and the ClientApp together, in this process."""
+
+import io
+import zipfile
+
+import numpy as np
+import pytest
+import torch
+from flwr.cli.build import build_fab_from_files
+
+from m22_flwr.codecs import describe
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.run_folder import RunFolder
+from m22_flwr.experiment.settings import Settings
+from m22_flwr.experiment.training import initial_state, train
+from tests.experiment.helpers import ROOT, TINY, run_in_process
+
+PAPER = TINY | {"codec": "m22", "keep": 0.6}
+
+
+def model(folder):
+    return {name: tensor.numpy() for name, tensor in torch.load(folder.model_file).items()}
+
+
+def assert_same_run(first, second):
+    np.testing.assert_equal(model(first), model(second))
+    assert first.ledger() == second.ledger()
+
+
+def test_a_seed_fixes_the_run_whatever_the_node_ids_and_the_order_of_replies(tmp_path):
+    given = PAPER | {"clients": 6, "fraction": 0.5, "memory": 0.5}
+    first, second = (run_in_process(tmp_path / str(n), given, chance=n) for n in (1, 2))
+    assert_same_run(first, second)
+    sampled = [{entry.node for entry in first.ledger() if entry.round == n} for n in (1, 2)]
+    assert len(sampled[0]) == len(sampled[1]) == 3
+    assert sampled[0] != sampled[1]
+
+
+def test_the_server_steps_by_its_rate_but_averages_running_statistics(tmp_path):
+    given = TINY | {"codec": "uncompressed", "rounds": 1, "server-learning-rate": 3}
+    folder, settings = run_in_process(tmp_path / "run", given), Settings.parse(given)
+    start, end = initial_state(settings), model(folder)
+    replies = [train(settings, start, client=n, server_round=1).state for n in (0, 1)]
+    squares = 0
+    for name in start:
+        step = (replies[0][name] + replies[1][name]) / 2 - start[name]
+        if name.endswith(("weight", "bias")):
+            step *= 3
+            squares += np.square(step, dtype=np.float64).sum()
+        np.testing.assert_allclose(end[name], start[name] + step, atol=1e-6)
+        assert end[name].dtype == start[name].dtype
+    assert folder.rounds()[0].step_norm == pytest.approx(np.sqrt(squares), rel=1e-4)
+
+
+def test_the_tables_count_the_payloads_that_arrived(tmp_path):
+    folder = run_in_process(tmp_path / "run", TINY | {"save-payloads": True})
+    for entry in folder.ledger():
+        payload = (folder.path / f"payloads/round-{entry.round}-node-{entry.node}.m22").read_bytes()
+        assert entry.payload_bytes == len(payload) <= 0.3 * 552_874 / 8
+        assert entry.header_bytes == describe(payload).header_bytes
+    for row in folder.rounds():
+        files = folder.path.glob(f"payloads/round-{row.round}-*")
+        assert row.uplink_bytes == sum(file.stat().st_size for file in files) > 0
+    assert folder.plot_file.read_bytes().startswith(b"\x89PNG")
+    assert not folder.checkpoint_file.exists()
+
+
+def test_the_schedule_and_the_memory_reach_the_clients(tmp_path):
+    variants = [
+        {},
+        {"m-schedule": "2,6"},
+        {"memory": 1},
+        {"memory": 1, "memory-placement": "model"},
+    ]
+    runs = [run_in_process(tmp_path / str(n), PAPER | v).rounds() for n, v in enumerate(variants)]
+    assert len({rounds[0].step_norm for rounds in runs}) == 1
+    assert len({rounds[1].step_norm for rounds in runs}) == len(variants)
+
+
+def test_a_round_goes_on_without_one_client(tmp_path):
+    folder = run_in_process(tmp_path / "run", PAPER, broken=[(1, 0)])
+    assert [row.replies for row in folder.rounds()] == [1, 2]
+    assert (folder.ledger()[0].status, folder.finished) == ("failed", True)
+
+
+def test_a_round_with_no_reply_ends_the_run_and_resuming_gives_the_unbroken_run(tmp_path):
+    with pytest.raises(RunError, match="no client sent a usable update in round 2"):
+        run_in_process(tmp_path / "run", PAPER, broken=[(2, 0), (2, 1)])
+    folder = RunFolder(tmp_path / "run")
+    assert "out of order" in folder.error_file.read_text()
+    with pytest.raises(RunError, match="already holds a run"):
+        run_in_process(folder.path, PAPER)
+    with pytest.raises(RunError, match="other settings"):
+        run_in_process(folder.path, PAPER | {"resume": True, "seed": 1})
+    run_in_process(folder.path, PAPER | {"resume": True}, chance=5)
+    assert_same_run(folder, run_in_process(tmp_path / "unbroken", PAPER))
+    assert not folder.error_file.exists()
+
+
+def test_a_federation_of_another_size_is_refused_instead_of_awaited(tmp_path):
+    with pytest.raises(RunError, match="num-supernodes=3"):
+        run_in_process(tmp_path / "run", PAPER | {"clients": 3}, nodes=2)
+
+
+def test_the_bundle_of_a_bare_flwr_run_holds_the_app_and_no_results():
+    sources = [ROOT / "pyproject.toml", *ROOT.glob("*_app/*.py"), *ROOT.glob("m22_flwr/*.py")]
+    files = {path.relative_to(ROOT).as_posix(): path for path in sources}
+    bundle, _ = build_fab_from_files(files | {"my-runs/a/run.json": b"{}"})
+    names = set(zipfile.ZipFile(io.BytesIO(bundle)).namelist())
+    assert names == {*files, ".info/CONTENT"}

@@ -1,0 +1,51 @@
+import pytest
+
+from m22_flwr.errors import SettingsError
+from m22_flwr.experiment.config import parse_assignments, read_toml
+
+TEXT = '# Größe\nBatch_Size = 8\ndata-dir = "café"\n'
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
+    (tmp_path / "a.toml").write_bytes(TEXT.replace("\n", newline).encode(encoding))
+    assert read_toml(tmp_path / "a.toml") == {"batch-size": 8, "data-dir": "café"}
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (TEXT.encode("cp1252"), "line 1, is not UTF-8"),
+        (b"rounds = 1\nmodel = cnn", "line 2"),
+        (b"batch_size = 2\nbatch-size = 4", "given twice"),
+        (b"a = " + b"[" * 10_000, "not valid TOML"),
+        (b"rounds = " + b"9" * 10_000, "not valid TOML"),
+        (b"#" * 2_000_000, "larger than"),
+    ],
+    ids=["code page", "syntax", "twice", "deep", "long number", "huge"],
+)
+def test_a_bad_file_is_refused_with_the_cause(tmp_path, content, words):
+    (tmp_path / "a.toml").write_bytes(content)
+    with pytest.raises(SettingsError, match=words):
+        read_toml(tmp_path / "a.toml")
+
+
+def test_assignments():
+    typed = ["rounds=1", "rounds = 5", "rate=.5", "Save_Payloads=True", "codec=m22", 'model="cnn"']
+    typed += ["data-dir=2024", "seeds=0,1", "m-schedule=[8, 2]", "title=a=b"]
+    assert parse_assignments(typed) == {
+        "rounds": 5,
+        "rate": 0.5,
+        "save-payloads": True,
+        "codec": "m22",
+        "model": "cnn",
+        "data-dir": "2024",
+        "seeds": "0,1",
+        "m-schedule": [8, 2],
+        "title": "a=b",
+    }
+    with pytest.raises(SettingsError, match="KEY=VALUE"):
+        parse_assignments(["rounds"])

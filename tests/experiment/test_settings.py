@@ -1,0 +1,132 @@
+from dataclasses import fields
+
+import pytest
+
+from m22_flwr import M22, Uncompressed
+from m22_flwr.errors import SettingsError
+from m22_flwr.experiment.settings import Settings, overlay
+from m22_flwr.uplink.instructions import default_codec
+from tests.experiment.helpers import ROOT, SAMPLES, run_config_defaults
+
+KEYS = [field.name.replace("_", "-") for field in fields(Settings)]
+
+
+def test_the_default_codec_and_memory_are_the_librarys():
+    settings = Settings.parse({})
+    assert (settings.codec, settings.memory) == (default_codec(), default_codec().default_memory)
+    assert Settings.parse({"rate": 0.1}).codec == default_codec(0.1)
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        ("cnn", ("sgd", 0.01, 64)),
+        ("ResNet18", ("adam", 0.001, 64)),
+        ("vgg16", ("adam", 0.0005, 32)),
+    ],
+)
+def test_each_model_brings_the_papers_training(model, expected):
+    settings = Settings.parse({"model": model})
+    assert (settings.optimizer, settings.learning_rate, settings.batch_size) == expected
+
+
+def test_every_problem_is_reported_at_once():
+    given = {"roundz": 3, "clients": 1, "model": "lenet", "codec": "m22", "bits": 9, "kep": 0.5}
+    with pytest.raises(SettingsError) as caught:
+        Settings.parse(given)
+    for words in (
+        "no setting 'roundz'. Did you mean 'rounds'?",
+        "no setting 'kep'. Did you mean 'keep'?",
+        "clients must be a whole number from 2",
+        "model must be one of cnn, resnet18, vgg16",
+        "bits must be",
+    ):
+        assert words in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ({"rounds": True}, "whole number"),
+        ({"rounds": 2.5}, "whole number"),
+        ({"rounds": 10**400}, "whole number"),
+        ({"rounds": float("inf")}, "whole number"),
+        ({"learning-rate": float("nan")}, "number above 0"),
+        ({"learning-rate": "0,01"}, "not '0,01'"),
+        ({"fraction": 0}, "above 0"),
+        ({"save-payloads": "yes"}, "true or false"),
+        ({"codec": "m2"}, "Did you mean 'm22'"),
+        ({"codec": ["m22"]}, "There is no codec"),
+        ({"codec": {"name": "m22"}}, "There is no codec"),
+        ({"codec": "uncompressed", "rate": 1}, "not a knob of codec=uncompressed"),
+        ({"codec": "uncompressed", "m-schedule": [4, 2]}, "has none"),
+        ({"codec": "m22", "keep": 0.5, "m-schedule": [4, 11]}, "m-schedule: .* from 0 to 10"),
+        ({"m-schedule": "4;2"}, "list of numbers"),
+        ({"dataset": "folder"}, "needs data-dir"),
+        ({"data-dir": "images"}, "add dataset=folder"),
+        ({"dirichlet-alpha": 0.1}, "add partition=dirichlet"),
+        ({"memory-placement": "model"}, "needs a weight"),
+        ({"codec-file": "missing.py"}, "Python file that exists"),
+    ],
+)
+def test_refusals(given, words):
+    with pytest.raises(SettingsError, match=words):
+        Settings.parse(given)
+
+
+def test_stored_settings_read_back_the_same(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    given = {
+        "dataset": "folder",
+        "data-dir": "x",
+        "codec": "m22",
+        "keep": 0.6,
+        "m-schedule": [8, 2],
+    }
+    settings = Settings.parse(given)
+    assert settings.data_dir == str(tmp_path.resolve() / "x")
+    assert Settings.parse(settings.as_config()) == settings
+
+
+def test_the_last_m_of_a_schedule_holds():
+    settings = Settings.parse({"codec": "m22", "keep": 0.6, "m-schedule": "8, 4"})
+    assert [settings.codec_for(n) for n in (1, 2, 9)] == [M22(m=m, keep=0.6) for m in (8, 4, 4)]
+
+
+def test_where_a_run_happens_is_no_part_of_the_experiment():
+    plain = Settings.parse({}).experiment()
+    assert Settings.parse({"cores": 1, "device": "cpu"}).experiment() == plain
+    assert Settings.parse({"seed": 1}).experiment() != plain
+
+
+def test_overlay_drops_only_what_loses_its_meaning():
+    base = {"codec": "m22", "keep": 0.6, "bits": 2, "m-schedule": [8, 2], "rounds": 3}
+    plain = Settings.parse(overlay(base, {"codec": "uncompressed"}))
+    assert (plain.codec, plain.rounds) == (Uncompressed(), 3)
+    assert Settings.parse(overlay(base, {"rate": 1})).codec == M22(bits=2, rate=1)
+    assert Settings.parse(overlay(base, {"m": 3})).codec_for(1).m == 3
+    assert "kep" in overlay({"kep": 1}, {"codec": "uncompressed"})
+
+
+def test_a_codec_file_brings_its_codec_and_knobs():
+    given = {"codec-file": str(SAMPLES / "sign_codec.py"), "codec": "sample-sign", "step-size": 0.5}
+    settings = Settings.parse(given)
+    assert settings.codec.step_size == 0.5
+    assert Settings.parse(settings.as_config()) == settings
+
+
+def test_a_codec_file_that_fails_says_why(tmp_path):
+    (tmp_path / "broken.py").write_text("import no_such_module")
+    with pytest.raises(SettingsError, match="no_such_module"):
+        Settings.parse({"codec-file": str(tmp_path / "broken.py")})
+
+
+def test_a_bare_flwr_run_can_set_every_key_and_has_the_same_defaults():
+    declared = run_config_defaults()
+    assert {*KEYS, *default_codec().settings(), *M22(keep=1).settings()} <= declared.keys()
+    assert Settings.from_run_config(declared) == Settings.parse({})
+
+
+def test_the_docs_explain_every_key():
+    page = (ROOT / "docs" / "app.md").read_text()
+    assert [key for key in KEYS if f"`{key}`" not in page] == []
