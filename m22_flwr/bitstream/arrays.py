@@ -27,8 +27,7 @@ class _CountedTable:
     def __init__(self, counts: Array) -> None:
         roots: list[int] = np.rint(np.sqrt(counts)).astype(int).tolist()
         previous = [isqrt(int(counts.sum())), *roots[:-1]]
-        self._fields = [(len(roots) - 1, 1)]
-        self._fields += [(zigzag(r - p), _order(p)) for r, p in zip(roots, previous, strict=True)]
+        self._fields = [(zigzag(r - p), _order(p)) for r, p in zip(roots, previous, strict=True)]
         self.frequencies = tables.frequencies([root * root for root in roots])
         self.bits = _bits(counts, self.frequencies) + sum(golomb_bits(*f) for f in self._fields)
 
@@ -37,9 +36,9 @@ class _CountedTable:
             out.natural(value, order)
 
     @staticmethod
-    def read(source: Reader, count: int, alphabet: int) -> Array:
+    def read(source: Reader, count: int, size: int) -> Array:
         root, weights = isqrt(count), []
-        for _ in range(source.natural(1, most=alphabet - 1) + 1):
+        for _ in range(size):
             root += source.integer(_order(root), most=count + 1)
             require(root >= 0, "a count is negative")
             weights.append(root * root)
@@ -52,7 +51,7 @@ def _order(previous_root: int) -> int:
 
 
 def _bits(counts: Array, frequencies: Array) -> float:
-    return float(counts @ np.log2(TABLE_TOTAL / frequencies[: len(counts)]))
+    return float(counts @ np.log2(TABLE_TOTAL / frequencies))
 
 
 def write_symbols(out: Writer, symbols: Array, alphabet: int) -> None:
@@ -61,13 +60,15 @@ def write_symbols(out: Writer, symbols: Array, alphabet: int) -> None:
     counted = table.bits < len(symbols) * np.log2(alphabet)
     out.flag(counted)
     if counted:
+        out.natural(len(table.frequencies) - 1, 1)
         table.write(out)
     out.symbols(symbols, table.frequencies if counted else tables.frequencies([1] * alphabet))
 
 
 def read_symbols(source: Reader, count: int, alphabet: int) -> Array:
     if source.flag():
-        return source.symbols(count, _CountedTable.read(source, count, alphabet))
+        size = source.natural(1, most=alphabet - 1) + 1
+        return source.symbols(count, _CountedTable.read(source, count, size))
     return source.symbols(count, tables.frequencies([1] * alphabet))
 
 
@@ -75,16 +76,14 @@ def write_naturals(out: Writer, values: Array, *, signed: bool = False) -> None:
     """Integers from 0 to 2^36 − 1. `signed` says that they are magnitudes."""
     if not len(values):
         return
-    tokens = values.astype(np.uint8)
-    large = np.flatnonzero(values >= DIRECT_TOKENS)
-    rest = values[large].astype(np.int64, copy=False)
-    widths = np.frexp(rest)[1] - 3
-    tokens[large] = DIRECT_TOKENS + 4 * (widths - 2) + ((rest >> widths) & 3)
-
+    tokens, rest, widths = _tokens(values)
     counts = np.bincount(tokens)
+    out.natural(len(counts) - 1, 2)
+    if len(counts) == 1:
+        return
     table = _CountedTable(counts)
     scale, shape = tables.fit_law(counts, signed)
-    fitted = tables.law_table(scale, shape, signed)
+    fitted = tables.law_table(scale, shape, signed, len(counts))
     counted = table.bits < _bits(counts, fitted) + tables.SCALE_BITS + tables.SHAPE_BITS
     out.flag(counted)
     if counted:
@@ -97,21 +96,34 @@ def write_naturals(out: Writer, values: Array, *, signed: bool = False) -> None:
         out.flags((rest[widths > plane] >> plane) & 1)
 
 
+def _tokens(values: Array) -> tuple[Array, Array, Array]:
+    """Each value's token; and the values that have plain bits too, with how many."""
+    tokens = values.astype(np.uint8)
+    large = (values >= DIRECT_TOKENS).nonzero()[0]
+    rest = values[large].astype(np.int64, copy=False)
+    widths = np.frexp(rest)[1] - 3
+    tokens[large] = DIRECT_TOKENS + 4 * (widths - 2) + ((rest >> widths) & 3)
+    return tokens, rest, widths
+
+
 def read_naturals(source: Reader, count: int, *, signed: bool = False) -> Array:
-    if not count:
-        return np.zeros(0, np.int64)
+    size = source.natural(2, most=len(TOKEN_START) - 1) + 1 if count else 1
+    if size == 1:
+        return np.zeros(count, np.int32)
     if source.flag():
-        table = _CountedTable.read(source, count, len(TOKEN_START))
+        table = _CountedTable.read(source, count, size)
     else:
         scale = source.bits(tables.SCALE_BITS)
-        table = tables.law_table(scale, source.bits(tables.SHAPE_BITS), signed)
-    values = source.symbols(count, table).astype(np.int64)
-    large = np.flatnonzero(values >= DIRECT_TOKENS)
-    widths, rest = TOKEN_WIDTH[values[large]], TOKEN_START[values[large]]
-    for plane in range(widths.max(initial=0)):
-        wide = widths > plane
-        rest[wide] |= source.flags(int(np.count_nonzero(wide))).astype(np.int64) << plane
-    values[large] = rest
+        table = tables.law_table(scale, source.bits(tables.SHAPE_BITS), signed, size)
+    values = source.symbols(count, table)
+    if size > DIRECT_TOKENS:
+        values = values.astype(np.int64)
+        large = (values >= DIRECT_TOKENS).nonzero()[0]
+        widths, rest = TOKEN_WIDTH[values[large]], TOKEN_START[values[large]]
+        for plane in range(widths.max(initial=0)):
+            wide = widths > plane
+            rest[wide] |= source.flags(int(np.count_nonzero(wide))).astype(np.int64) << plane
+        values[large] = rest
     return values
 
 
@@ -127,7 +139,7 @@ def read_positions(source: Reader, size: int) -> Array:
     gaps = read_naturals(source, source.natural(size.bit_length() // 2, most=size))
     # The sum is checked in float64, where it cannot wrap around.
     require(gaps.sum(dtype=np.float64) + len(gaps) <= size, "a position lies outside its tensor")
-    positions: Array = np.cumsum(gaps + 1) - 1
+    positions: Array = np.cumsum(gaps + 1, dtype=np.int64) - 1
     return positions
 
 

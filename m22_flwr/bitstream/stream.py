@@ -66,6 +66,10 @@ class Writer:
             self._packed += np.packbits(np.frombuffer(self._loose, np.uint8, whole)).tobytes()
             self._loose = self._loose[whole:]
 
+    def blob(self, data: bytes) -> None:
+        self.natural(len(data), 7)
+        self.flags(np.unpackbits(np.frombuffer(data, np.uint8)))
+
     def symbols(self, symbols: Array, frequencies: Array) -> None:
         """Symbols below 256 under a probability table. A table of one symbol costs nothing."""
         if len(frequencies) > 1:
@@ -100,12 +104,12 @@ class Reader:
         return bool(self.bits(1))
 
     def natural(self, order: int = 0, *, most: int) -> int:
-        zeros = 0
-        while not self.bits(1):
-            zeros += 1
-            require(zeros <= _MAX_PREFIX, "a number is too long")
-        value = (1 << (zeros + order)) + self.bits(zeros + order) - (1 << order)
-        require(value <= most, "a number is out of range")
+        ahead = self._plain[self._at // 8 : self._at // 8 + 8]
+        width = 8 * len(ahead) - self._at % 8
+        zeros = width - (int.from_bytes(ahead) & ((1 << width) - 1)).bit_length()
+        require(zeros <= _MAX_PREFIX, "a number is too long")
+        value = self.bits(2 * zeros + order + 1) - (1 << order)
+        require(0 <= value <= most, "a number is out of range")
         return value
 
     def integer(self, order: int = 0, *, most: int) -> int:
@@ -121,6 +125,10 @@ class Reader:
         skip = self._at % 8
         unpacked = np.unpackbits(np.frombuffer(self._advance(count), np.uint8))
         return unpacked[skip : skip + count].view(np.bool_)
+
+    def blob(self) -> bytes:
+        length = self.natural(7, most=len(self._plain))
+        return self.bits(8 * length).to_bytes(length)
 
     def symbols(self, count: int, frequencies: Array) -> Array:
         if len(frequencies) == 1:

@@ -24,6 +24,8 @@ _TOKEN_MIDDLE = TOKEN_START + ((1 << TOKEN_WIDTH.astype(np.int64)) >> 1)
 
 #: The law is P(k) ∝ 2^(−a·k^β), with a = 2^(4 − scale/8) and β = (4 + shape)/8.
 SCALE_BITS, SHAPE_BITS = 8, 4
+_RATES = 2.0 ** (4 - np.arange(1 << SCALE_BITS) / 8)
+_POWERS = _TOKEN_MIDDLE ** ((4 + np.arange(1 << SHAPE_BITS)[:, None]) / 8)
 
 
 def frequencies(weights: Sequence[int]) -> Array:
@@ -35,10 +37,10 @@ def frequencies(weights: Sequence[int]) -> Array:
 
 
 @lru_cache(maxsize=1024)
-def law_table(scale: int, shape: int, signed: bool) -> Array:
-    """The law's table over all tokens. With `signed`, a magnitude stands for two numbers."""
-    weights = [1 << 40] + [0] * (len(TOKEN_START) - 1)
-    for token, log_middle in enumerate(_log_middles(), start=1):
+def law_table(scale: int, shape: int, signed: bool, size: int) -> Array:
+    """The law's table over the first `size` tokens. With `signed`, a magnitude stands for two numbers."""
+    weights = [1 << 40] + [0] * (size - 1)
+    for token, log_middle in enumerate(_log_middles()[: size - 1], start=1):
         cost = _pow2((4 + shape) * log_middle // 8 + 8 * (80 - scale))
         if cost > 64 * 40:
             break
@@ -48,18 +50,18 @@ def law_table(scale: int, shape: int, signed: bool) -> Array:
 
 def fit_law(counts: Array, signed: bool) -> tuple[int, int]:
     """The likeliest (scale, shape) for these counts of tokens. Only the encoder does this."""
-    rates, powers, log_totals = _law_grid(signed)
-    cost = rates[:, None] * (powers[:, : len(counts)] @ counts) + counts.sum() * log_totals
+    powers = _POWERS[:, : len(counts)] @ counts
+    cost = _RATES[:, None] * powers + counts.sum() * _log_totals(signed, len(counts))
     return divmod(int(cost.argmin()), 1 << SHAPE_BITS)
 
 
 @cache
-def _law_grid(signed: bool) -> tuple[Array, Array, Array]:
-    rates = 2.0 ** (4 - np.arange(1 << SCALE_BITS) / 8)
-    powers = _TOKEN_MIDDLE ** ((4 + np.arange(1 << SHAPE_BITS)[:, None]) / 8)
-    costs = np.minimum(rates.astype(np.float32)[:, None, None] * powers.astype(np.float32), 100)
+def _log_totals(signed: bool, size: int) -> Array:
+    """The log of what the law's weights sum to, for each scale and shape."""
+    costs = np.minimum((_RATES[:, None, None] * _POWERS[:, :size]).astype(np.float32), 100)
     multiplicity = 2.0 ** (TOKEN_WIDTH + signed * (TOKEN_START > 0))
-    return rates, powers, np.log2(np.exp2(-costs) @ multiplicity)
+    totals: Array = np.log2(np.exp2(-costs) @ multiplicity[:size])
+    return totals
 
 
 @cache

@@ -4,21 +4,26 @@ from collections.abc import Callable
 
 from m22_flwr.bitstream.container import Body
 
-# A body this full is taken at once. Aiming just under the budget makes most second tries land.
-_FULL, _AIM = 0.982, 0.992
+# A body that leaves no more than this share unused is taken at once. Tries aim at the middle.
+_SLACK = 0.02
 _GUIDED_TRIES, _MOST_TRIES = 5, 40
 
 
 def fill_budget(
-    budget: int, attempt: Callable[[int], Body], predict: Callable[[float], int], most: int
+    whole: int,
+    spent: int,
+    attempt: Callable[[int], Body],
+    predict: Callable[[float], int],
+    most: int,
 ) -> Body:
-    """The fullest body within `budget` that `attempt` makes at a setting from 0 to `most`.
+    """The fullest body within `whole` − `spent` bytes that `attempt` makes at a setting from 0 to `most`.
 
     Bodies grow with the setting, roughly, and the one at 0 always fits. `predict` guesses the
     setting for a size. The first real size corrects its guess, and later ones are interpolated.
     Should they keep missing, the search halves its bracket, so a poor guess costs only time.
     """
-    fits, too_large, best, aim = 0, most + 1, None, _AIM * budget
+    budget, slack = whole - spent, _SLACK * whole
+    fits, too_large, best, aim = 0, most + 1, None, max(budget - 0.45 * slack, 1)
     tried: list[tuple[int, int]] = []
     while too_large - fits > 1 and len(tried) < _MOST_TRIES:
         if len(tried) < 2:
@@ -33,7 +38,7 @@ def fill_budget(
         tried.append((setting, body.size))
         if body.size > budget:
             too_large = setting
-        elif body.size >= _FULL * budget or setting == most:
+        elif body.size >= budget - slack or setting == most:
             return body
         else:
             fits = setting

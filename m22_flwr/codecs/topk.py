@@ -60,7 +60,8 @@ class TopKCodec(Codec):
         # Past this density the positions get cheaper faster than the values get dearer.
         densest = 1 - 1 / (2**self.bits + 1)
         body = fill_budget(
-            budget - len(section),
+            budget,
+            len(section),
             lambda count: self._body(selector, count),
             lambda size: _count_for(8 * size, selector.size, self.bits, densest),
             most=selector.with_ties(math.ceil(densest * selector.size)),

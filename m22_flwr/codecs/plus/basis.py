@@ -1,6 +1,6 @@
 """A rotation of one axis onto leading eigenvectors, sent as coarse Householder reflections.
 
-However coarse its integers are, a product of reflections is exactly orthogonal. So a coarse
+However coarse its entries are, a product of reflections is exactly orthogonal. So a coarse
 basis gathers a little less energy, and adds no error of its own.
 """
 
@@ -9,127 +9,98 @@ from dataclasses import dataclass
 import numpy as np
 
 from m22_flwr.arrays import Array
-from m22_flwr.bitstream.arrays import read_integers, write_integers
 from m22_flwr.bitstream.stream import Reader, Writer, require
-from m22_flwr.codecs.plus.spectrum import MOST_VECTORS, Spectrum, slices
-from m22_flwr.codecs.plus.water import TINY, Profile, cost
+from m22_flwr.codecs.plus.coefficients import WATER, Coefficients, read_classes
+from m22_flwr.codecs.plus.spectrum import MOST_VECTORS
+from m22_flwr.codecs.plus.water import TINY
 
-#: A vector's precision is twice the log of its integers' typical size, plus this.
-_PRECISION_OFFSET, _MOST_PRECISION = 5, 33
-# A scalar quantizer spends this much more than `cost` for each entry.
-_ROUNDING_BITS = 0.25
-_BITS_A_VECTOR = 4
-_DEAD_ZONE = 0.06
-_CHUNK = 1 << 20
-PRICE = [1.0, 1.0, 1.0]
-FINE = 1.0
+#: A vector's grade is the log2 of its worth. Vectors of one grade form a class.
+_MOST_GRADE = 31
+_CHUNK = 1 << 19
 
 
 @dataclass(frozen=True)
 class Basis:
     #: Row j is the direction that reflection j maps to axis j. Its first j entries are zero.
-    codes: Array
-    #: For each row, not rising. Rows of one precision share a probability table.
-    precisions: Array
+    directions: Array
 
     def __len__(self) -> int:
-        return len(self.codes)
+        return len(self.directions)
 
-    def apply(self, cube: Array, axis: int, *, inverse: bool = False) -> None:
-        """Rotate an axis in place, by all reflections at once (Schreiber and Van Loan, 1989)."""
+    def apply(self, matrix: Array, *, inverse: bool = False) -> None:
+        """Rotate the rows in place, by all reflections at once (Schreiber and Van Loan, 1989)."""
         if not len(self):
             return
-        normals, pivots = self.codes.astype(np.float64), np.diag_indices(len(self))
-        normals /= np.maximum(np.sqrt(np.einsum("ij,ij->i", normals, normals)), 1)[:, None]
+        normals, pivots = self.directions.astype(np.float64), np.diag_indices(len(self))
+        normals /= np.maximum(np.sqrt(np.einsum("ij,ij->i", normals, normals)), TINY)[:, None]
         normals[pivots] += np.where(normals[pivots] < 0, -1, 1)
         coupling = np.triu(normals @ normals.T)
         coupling[pivots] /= 2
         factor = np.linalg.inv(coupling)
         weights = ((factor if inverse else factor.T) @ normals).astype(np.float32)
         normals = normals.astype(np.float32)
-        width = max(_CHUNK // cube.shape[axis], 1)
-        for matrix in slices(cube, axis):
-            for start in range(0, matrix.shape[1], width):
-                part = matrix[:, start : start + width]
-                if axis == 2:  # The same product, in the order of the memory.
-                    part.T[...] -= (part.T @ weights.T) @ normals
-                else:
-                    part -= normals.T @ (weights @ part)
+        width = max(_CHUNK // len(matrix), 1)
+        for start in range(0, matrix.shape[1], width):
+            part = matrix[:, start : start + width]
+            if matrix.flags.c_contiguous:
+                part -= normals.T @ (weights @ part)
+            else:  # The same product, in the order of the memory.
+                part.T[...] -= (part.T @ weights.T) @ normals
 
 
-def most_vectors(shape: tuple[int, ...], axis: int) -> int:
-    """A basis is never larger than its cube."""
-    length = shape[axis]
-    return min(length - 1, shape[0] * shape[1] * shape[2] // length, MOST_VECTORS)
+def most_vectors(shape: tuple[int, int, int]) -> list[int]:
+    """For a cube's rows and its columns. A basis is never larger than its cube."""
+    rows, taps, columns = shape
+    return [min(m - 1, taps * n, MOST_VECTORS) for m, n in ((rows, columns), (columns, rows))]
 
 
-def choose_basis(spectrum: Spectrum, others: Profile, level: float, axis: int) -> Basis:
-    """The reflections that pay for their bits. `others` is how a slice's variance is spread."""
-    length, leading = len(spectrum.diagonal), spectrum.leading / level
-    entries = length - np.arange(len(leading))
-    # A vector's rounding error leaks its energy into the later slices, at their price for energy.
-    later = np.maximum(spectrum.diagonal.sum() / level - np.cumsum(leading), 0) / (entries - 1)
-    worth = FINE * 2 * np.log(2) * leading * others.slope(later) / entries
-    price = PRICE[axis] * entries * (cost(worth) + _ROUNDING_BITS) + _BITS_A_VECTOR
-    spent = np.cumsum(np.r_[0, others.cost(leading) + price])
-
-    def total(count: int) -> float:
-        rest = Profile.of(spectrum.variances(count)[count:])
-        return float(spent[count] + others.cost(rest.variances / level) @ rest.counts)
-
-    useful = int(np.count_nonzero(worth > 1))
-    counts = np.unique(np.rint(useful * np.linspace(0, 1, 12) ** 2).astype(int))
-    count = min(counts.tolist(), key=total) if useful else 0
-    return _quantized(spectrum.vectors[:, :count], np.minimum.accumulate(worth[:count]))
-
-
-def _quantized(vectors: Array, worth: Array) -> Basis:
-    length, count = vectors.shape
-    if not count:
-        return Basis(np.zeros((0, length), np.int32), np.zeros(0, np.int64))
-    packed, taus = np.linalg.qr(vectors, mode="raw")
-    directions = np.triu(packed, 1) * -taus[:, None]
-    directions[np.diag_indices(count)] = 1 - taus
-    sizes = np.sqrt(np.clip(worth / 12, TINY, 2.0 ** (_MOST_PRECISION - _PRECISION_OFFSET)))
-    scaled = directions * (sizes * np.sqrt(length - np.arange(count)))[:, None]
-    codes = np.trunc(scaled + np.copysign(0.5 - _DEAD_ZONE, scaled)).astype(np.int32)
-    precisions = np.maximum(np.rint(2 * np.log2(sizes)).astype(np.int64) + _PRECISION_OFFSET, 0)
-    return Basis(codes, precisions)
+def pack_bases(wanted: list[tuple[Array, Array]]) -> bytes:
+    """Reflections for these (eigenvectors as columns, their worth), through the trellis."""
+    out = Writer()
+    classes: dict[int, list[Array]] = {}
+    for vectors, worth in wanted:
+        length, count = vectors.shape
+        if not count:
+            continue
+        worth = np.minimum(worth, 2.0**_MOST_GRADE)
+        grades = np.log2(worth).astype(np.int64)
+        out.natural(int(grades[0]), 2)
+        for size in np.bincount(grades[0] - grades).tolist():
+            out.natural(size, 1)
+        packed, taus = np.linalg.qr(vectors, mode="raw")
+        directions = packed * -taus[:, None]
+        directions[np.diag_indices(count)] = 1 - taus
+        # A direction's length is free, so it is what sets the precision at a step of 1.
+        directions *= np.sqrt(WATER * worth * (length - np.arange(count)))[:, None]
+        for index, grade in enumerate(grades.tolist()):
+            classes.setdefault(grade, []).append(directions[index, index:])
+    if classes:
+        entries = [np.concatenate(classes[grade], dtype=np.float32) for grade in sorted(classes)]
+        Coefficients(entries).write(out, step=1, m=0)
+    return out.finish()
 
 
-def write_bases(out: Writer, bases: list[Basis]) -> None:
-    """Their precisions, then the entries of all vectors of each precision together."""
-    groups: dict[int, list[Array]] = {}
-    for basis in filter(len, bases):
-        precisions = basis.precisions.tolist()
-        out.natural(precisions[0], 2)
-        # How many vectors have each precision, downward.
-        for count in np.bincount(precisions[0] - basis.precisions).tolist():
-            out.natural(count, 1)
-        for index, precision in enumerate(precisions):
-            groups.setdefault(precision, []).append(basis.codes[index, index:])
-    for precision in sorted(groups):
-        write_integers(out, np.concatenate(groups[precision]))
-
-
-def read_bases(source: Reader, shapes: list[tuple[int, int]]) -> list[Basis]:
+def unpack_bases(section: bytes, shapes: list[tuple[int, int]]) -> list[Basis]:
     """Bases of these (count of vectors, length of axis)."""
-    bases = []
-    groups: dict[int, list[Array]] = {}
+    source, bases = Reader(section), []
+    classes: dict[int, list[Array]] = {}
     for count, length in shapes:
-        codes = np.zeros((count, length), np.int32)
-        precisions: list[int] = []
-        precision = source.natural(2, most=_MOST_PRECISION) if count else 0
-        while len(precisions) < count:
-            require(precision >= 0, "a precision is negative")
-            precisions += [precision] * source.natural(1, most=count - len(precisions))
-            precision -= 1
-        for index, precision in enumerate(precisions):
-            groups.setdefault(precision, []).append(codes[index, index:])
-        bases.append(Basis(codes, np.array(precisions, np.int64)))
-    for precision in sorted(groups):
-        entries, at = read_integers(source, sum(map(len, groups[precision]))), 0
-        for row in groups[precision]:
-            row[:] = entries[at : at + len(row)]
+        directions, index = np.zeros((count, length), np.float32), 0
+        grade = source.natural(2, most=_MOST_GRADE) if count else 0
+        while index < count:
+            require(grade >= 0, "a grade is negative")
+            for _ in range(source.natural(1, most=count - index)):
+                classes.setdefault(grade, []).append(directions[index, index:])
+                index += 1
+            grade -= 1
+        bases.append(Basis(directions))
+    groups = [classes[grade] for grade in sorted(classes)]
+    entries = [np.zeros(sum(map(len, rows)), np.float32) for rows in groups]
+    read_classes(source, entries, step=1)
+    source.finish()
+    for rows, values in zip(groups, entries, strict=True):
+        at = 0
+        for row in rows:
+            row[:] = values[at : at + len(row)]
             at += len(row)
     return bases

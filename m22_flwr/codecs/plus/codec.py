@@ -13,6 +13,7 @@ from m22_flwr.codecs.base import Codec
 from m22_flwr.codecs.budget import fill_budget
 from m22_flwr.codecs.inputs import peak
 from m22_flwr.codecs.plus import analysis, coefficients
+from m22_flwr.codecs.plus.classes import Classes
 from m22_flwr.codecs.roles import running_statistics, split_vectors
 from m22_flwr.codecs.vectors import pack_vectors, unpack_vectors
 from m22_flwr.quantizer import MAX_M
@@ -60,10 +61,9 @@ class M22Plus(Codec, name="m22plus"):
     def _weights(self, weights: Tensors, budget: int) -> Body:
         exponent = max(math.frexp(max(map(peak, weights.values())))[1], _LEAST_EXPONENT)
         for planned in (budget, budget / 8, 0):
-            transforms, classes = analysis.analyse(weights, 2.0**-exponent, 8 * planned)
             out = Writer()
             out.integer(exponent, 3)
-            analysis.write_transforms(out, transforms, weights)
+            classes = analysis.analyse(out, weights, 2.0**-exponent, 8 * planned)
             if len(side := out.finish()) <= _MOST_SIDE_SHARE * budget:
                 break
             del classes
@@ -71,7 +71,8 @@ class M22Plus(Codec, name="m22plus"):
             return Body()
         settings = np.arange(0, 2**_STEP_BITS, 32)
         steps = 2.0 ** (_COARSEST_OCTAVE - settings / _STEPS_AN_OCTAVE)
-        coded = coefficients.Coefficients(classes, steps, 8 * (budget - len(side)))
+        coded = coefficients.Coefficients(classes)
+        guesses = coded.plan(steps, 8 * (budget - len(side)))
 
         def attempt(setting: int) -> Body:
             if not setting:
@@ -82,9 +83,9 @@ class M22Plus(Codec, name="m22plus"):
             return Body(values=out.finish())
 
         def predict(size: float) -> int:
-            return round(np.interp(8 * size, coded.bits, settings, right=2**_STEP_BITS))
+            return round(np.interp(8 * size, guesses, settings, right=2**_STEP_BITS))
 
-        body = fill_budget(budget - len(side), attempt, predict, most=2**_STEP_BITS - 1)
+        body = fill_budget(budget, len(side), attempt, predict, most=2**_STEP_BITS - 1)
         return replace(body, side=side) if body.values else body
 
     @classmethod
@@ -95,10 +96,10 @@ class M22Plus(Codec, name="m22plus"):
         if body.side:
             exponent = side.integer(3, most=-_LEAST_EXPONENT)
             transforms = analysis.read_transforms(side, weights)
-            sorting = analysis.Sorting(transforms)
+            classes = Classes([transform.scales for transform in transforms])
             step = _step(values.bits(_STEP_BITS)) * 2.0**exponent
-            coefficients.read_classes(values, sorting.classes, step)
-            update |= analysis.synthesise(transforms, sorting, weights)
+            coefficients.read_classes(values, classes.values, step)
+            update |= analysis.synthesise(transforms, classes, weights)
         for reader in (side, Reader(body.positions), values):
             reader.finish()
         return update | {

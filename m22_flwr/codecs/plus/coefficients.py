@@ -21,18 +21,15 @@ from m22_flwr.bitstream.arrays import (
 )
 from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.codecs.plus import trellis
-from m22_flwr.codecs.plus.water import TINY
+from m22_flwr.codecs.plus.water import SHORE, TINY, trellis_bits
 
 #: The water level, in squared steps of the trellis.
 WATER = 0.29
 _ERROR_A_BIT = 2 * math.log(2) * WATER
-# The trellis beats the dead zone from this variance up, in water levels.
-TRELLIS_FROM = 1.6
 # Classes are cut into segments, which bounds the working memory.
 _SEGMENT = 1 << 19
-_SAMPLE = 1 << 14
+_SAMPLE = 1 << 13
 _RANKS = np.unique(np.geomspace(1, _SAMPLE, 48).astype(int))
-SHRINK = 1.0
 # A dead zone is never narrower than this many steps, and its cells are two steps wide.
 _LEAST_KEPT, _CELL = 1.15, 2
 _SEGMENT_BITS = 40
@@ -67,15 +64,9 @@ class _Segment:
         values = self.values * np.float32(1 / step)
         pull = np.square(values)
         pull += np.float32((self.freedom - 2) * self.bulk / step**2)
-        pull /= pull + np.float32(SHRINK * WATER * (self.freedom + 1))
+        pull /= pull + np.float32(WATER * (self.freedom + 1))
         values *= pull
         return values
-
-    def trellis_bits(self, steps: Array) -> Array:
-        """A guess at the trellis's bits for each of these steps."""
-        ratios = self.bulk / (WATER * steps**2)
-        bits: Array = len(self.values) * np.maximum(np.log2(ratios) / 2 + 0.02, 0)
-        return bits
 
     def dead_zone_bits(self, steps: Array) -> Array:
         """A guess at the dead zone's bits, from the steps at which sampled values break even."""
@@ -87,21 +78,23 @@ class _Segment:
 
 
 class Coefficients:
-    """All classes, ready to be written at any of `steps`, which descend."""
+    """All classes, ready to be written at any step. Until `plan`, all go through the trellis."""
 
-    def __init__(self, classes: list[Array], steps: Array, bits: float) -> None:
+    def __init__(self, classes: list[Array]) -> None:
         self._segments = [_Segment(part) for part in segments(classes)]
-        dense = np.array([each.trellis_bits(steps) for each in self._segments])
+        self._dense = np.ones(len(self._segments), np.bool_)
+
+    def plan(self, steps: Array, bits: float) -> Array:
+        """Choose each class's quantizer for `bits`, and guess the bits at descending `steps`."""
+        sizes, bulks = np.array([(len(each.values), each.bulk) for each in self._segments]).T
+        ratios = bulks[:, None] / (WATER * steps**2)
+        dense = sizes[:, None] * trellis_bits(ratios)
         faint = np.array([each.dead_zone_bits(steps) for each in self._segments])
-        bulks = np.array([each.bulk for each in self._segments])
-        choices = bulks[:, None] > TRELLIS_FROM * WATER * steps**2
-        likely = min(
-            np.count_nonzero(np.where(choices, dense, faint).sum(axis=0) < bits), len(steps) - 1
-        )
+        likely = np.count_nonzero(np.where(ratios > SHORE, dense, faint).sum(axis=0)[:-1] < bits)
         # Chosen once, for the likely step: a class that changed sides would make the size jump.
-        self._dense = choices[:, likely]
-        #: A guess at the bits for each step.
-        self.bits = np.where(self._dense[:, None], dense, faint).sum(axis=0)
+        self._dense = ratios[:, likely] > SHORE
+        guesses: Array = np.where(self._dense[:, None], dense, faint).sum(axis=0)
+        return guesses
 
     def write(self, out: Writer, step: float, m: float) -> None:
         out.flags(self._dense)
@@ -197,7 +190,7 @@ def _write_cells(
 ) -> None:
     """Each value's cell, and the offsets that make the levels weighted centroids of `sizes`."""
     write_naturals(out, cells)
-    every = len(cells) // (4 * _SAMPLE) + 1
+    every = len(cells) // _SAMPLE + 1
     group = np.minimum(cells[::every], _OFFSETS - 1)
     sample, starts = sizes[::every], kind.width * cells[::every]
     weights = np.abs(sample, dtype=np.float64) ** m if m else np.ones(len(sample))

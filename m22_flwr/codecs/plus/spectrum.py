@@ -1,7 +1,6 @@
-"""The leading eigenvectors of a cube's Gram matrix along one axis."""
+"""The leading eigenvectors of a cube's Gram matrix, along its rows or its columns."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -26,51 +25,49 @@ class Spectrum:
     #: Those eigenvectors, as columns.
     vectors: Array
 
-    def variances(self, count: int | None = None) -> Array:
-        """Of each slice, once the first `count` eigenvectors have slices of their own."""
-        leading = self.leading[:count]
-        count, length = len(leading), len(self.diagonal)
-        rest = np.maximum(self.diagonal - self.vectors[:, :count] ** 2 @ leading, 0)
+    def variances(self, counts: Array) -> Array:
+        """Of each slice, in a row for each count of eigenvectors that get slices of their own."""
+        length = len(self.diagonal)
+        own = np.arange(length) < counts[:, None]
+        leading = np.append(self.leading, np.zeros(length - len(self.leading)))
+        gathered = (own * leading)[:, : len(self.leading)] @ np.square(self.vectors).T
+        rest = np.maximum(self.diagonal - gathered, 0)
         # The slices that the eigenvectors displace are spread over the others.
-        rest = rest[count:] + rest[:count].sum() / max(length - count, 1)
-        return np.concatenate([leading, rest])
+        rest += ((rest * own).sum(axis=1) / (length - counts))[:, None]
+        return np.where(own, leading, rest)
 
 
-def slices(cube: Array, axis: int) -> Array:
-    """A view of the cube as a stack of matrices whose rows run along `axis`."""
-    taps, _, columns = cube.shape
-    return (cube.reshape(1, taps, -1), cube, cube.reshape(1, -1, columns).mT)[axis]
+def sides(cube: Array) -> tuple[Array, Array]:
+    """Two views of a cube as a matrix: with a row for each of its rows, and for each column."""
+    return cube.reshape(len(cube), -1), cube.reshape(-1, cube.shape[2]).T
 
 
-def spectrum_of(cube: Array, axis: int, count: int) -> Spectrum:
-    """The `count` leading eigenvectors along an axis, or just its diagonal for a count of 0."""
-    stack, length = slices(cube, axis), cube.shape[axis]
-    share = length / cube.size
-    if count and length <= max(_LONGEST_GRAM * count, _LONGEST_EXACT):
-        gram = sum((matrix @ matrix.T for matrix in stack), np.zeros((length, length), np.float32))
-        diagonal, times_gram = gram.diagonal(), gram.__matmul__
-    else:
-        diagonal, times_gram = np.einsum("sij,sij->i", stack, stack), partial(_times_gram, stack)
+def spectrum_of(matrix: Array, count: int) -> Spectrum:
+    """The `count` leading eigenvectors of matrix · matrixᵀ. For a count of 0, just its diagonal."""
+    length, share = len(matrix), 1 / matrix.shape[1]
+    small = count and length <= max(_LONGEST_GRAM * count, _LONGEST_EXACT)
+    gram = matrix @ matrix.T if small else None
+    diagonal = np.einsum("ij,ij->i", matrix, matrix) if gram is None else gram.diagonal()
+
+    def times_gram(span: Array) -> Array:
+        image: Array = matrix @ (matrix.T @ span) if gram is None else gram @ span
+        return image
+
     if not count:
         values, vectors = np.zeros(0), np.zeros((length, 0), np.float32)
-    elif length <= _LONGEST_EXACT:
+    elif gram is not None and length <= _LONGEST_EXACT:
         values, vectors = np.linalg.eigh(gram)
     else:
         # Subspace iteration (Halko, Martinsson and Tropp, 2011), from a fixed seed.
         span = np.random.default_rng(0).standard_normal((length, count), np.float32)
         for _ in range(2):
             span = _orthonormal(times_gram(span))
-        image = times_gram(span)
-        values, turn = np.linalg.eigh(span.T @ image)
+        values, turn = np.linalg.eigh(span.T @ times_gram(span))
         vectors = span @ turn
     leading = np.maximum(values[::-1][:count].astype(np.float64), 0) * share
     return Spectrum(
         diagonal.astype(np.float64) * share, leading, vectors[:, ::-1][:, :count].copy()
     )
-
-
-def _times_gram(stack: Array, span: Array) -> Array:
-    return sum((matrix @ (matrix.T @ span) for matrix in stack), np.zeros_like(span))
 
 
 def _orthonormal(span: Array) -> Array:

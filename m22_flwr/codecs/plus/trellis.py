@@ -14,7 +14,13 @@ import numpy as np
 
 from m22_flwr.arrays import Array
 
-_STEPS, _MOST_LANES = 256, 2048
+_STEPS, _MOST_LANES = 128, 2048
+# Errors add up as int16, which is quicker. No path's total can overflow at this scale.
+_ERROR_SCALE, _UNREACHABLE = 2048, 8000
+_PHASE_BITS = 8
+_PHASES = 1 << _PHASE_BITS
+_DISTANCES = ((np.arange(_PHASES) + 0.5) / _PHASES - np.arange(4)[:, None] / 4 + 0.5) % 1 - 0.5
+_ERRORS = np.rint(_ERROR_SCALE * _DISTANCES**2).astype(np.int16)
 _STATES = np.arange(8)
 #: The next state, by state and by bit 1 of n. The parity checks are 13 and 04 in octal.
 _NEXT = (_STATES[:, None] >> 1) ^ (5 * (_STATES[:, None] & 1)) ^ np.array([0, 2])
@@ -22,6 +28,10 @@ _NEXT = (_STATES[:, None] >> 1) ^ (5 * (_STATES[:, None] & 1)) ^ np.array([0, 2]
 _INTO = np.argsort(_NEXT.ravel(), kind="stable").reshape(8, 2).T
 _SOURCE = _INTO >> 1
 _SUBSET = (_SOURCE & 1) + 2 * (_INTO & 1)
+# Walking back, by 8 · a step's decisions + state: the branch's n mod 4, and the state before it.
+_DECIDED = (np.arange(256)[:, None] >> _STATES) & 1
+_TAKEN = _SUBSET[_DECIDED, _STATES].ravel().astype(np.int32)
+_BEFORE = _SOURCE[_DECIDED, _STATES].ravel().astype(np.int16)
 # For the decoder, by 4 · state + j mod 4: whether the point is negative, and 4 · the next state.
 _NEGATIVE = (_STATES[:, None] ^ np.arange(4)) & 1
 _FOLLOWING = 4 * np.take_along_axis(_NEXT, ((np.arange(4) ^ -_NEGATIVE) >> 1) & 1, axis=1)
@@ -66,29 +76,27 @@ def _lanes(values: Array) -> Array:
 
 def _viterbi(targets: Array) -> Array:
     steps, lanes = targets.shape
-    # errors[step, d] is the squared distance to the nearest n ≡ d (mod 4).
-    errors = np.empty((steps, 4, lanes), np.float32)
-    for subset in (0, 1):
-        shifted = (targets - subset) * np.float32(0.25)
-        distance = np.abs(shifted - np.rint(shifted))
-        np.square(distance, out=errors[:, subset])
-        np.square(np.float32(0.5) - distance, out=errors[:, subset + 2])
+    # errors[step, d] is the squared distance to the nearest n ≡ d (mod 4), by way of a table.
+    phases = np.floor(targets * np.float32(_PHASES / 4)).astype(np.int32)
+    errors = _ERRORS.take(phases & (_PHASES - 1), axis=1, mode="clip")
 
-    costs = np.full((8, lanes), np.inf, np.float32)
+    costs = np.full((8, lanes), _UNREACHABLE, np.int16)
     costs[0] = 0
-    second = np.empty((steps, 8, lanes), np.bool_)
-    for step in range(steps):
+    second = np.empty((steps, 8, lanes), np.uint8)
+    for step, decisions in enumerate(second.view(np.bool_)):
         branches = costs.take(_SOURCE, axis=0)
-        branches += errors[step].take(_SUBSET, axis=0)
-        np.less(branches[1], branches[0], out=second[step])
-        np.minimum(branches[0], branches[1], out=costs)
+        branches += errors[:, step][_SUBSET]
+        first, other = branches
+        np.less(other, first, out=decisions)
+        np.minimum(first, other, out=costs)
 
-    # Walk back. A branch is 2 · its state + which of the two it is; `at` is state · lanes + lane.
-    taken = np.empty((steps, lanes), np.intp)
-    lane, state, sources = np.arange(lanes), costs.argmin(axis=0), _SOURCE.T.ravel()
-    for step in reversed(range(steps)):
-        np.add(2 * state, second[step].take(state * lanes + lane), out=taken[step])
-        state = sources.take(taken[step])
-    subsets = _SUBSET.T.ravel().astype(np.float32).take(taken)
-    points: Array = 4 * np.rint((targets - subsets) * np.float32(0.25)) + subsets
+    second *= (1 << _STATES[:, None]).astype(np.uint8)
+    walk = np.bitwise_or.reduce(second, axis=1).astype(np.int16) << 3
+    state = costs.argmin(axis=0).astype(np.int16)
+    for row in walk[::-1]:
+        row += state
+        state = _BEFORE.take(row)
+    subsets = _TAKEN.take(walk)
+    phases >>= _PHASE_BITS - 2
+    points: Array = ((phases - subsets + 2) & ~3) + subsets
     return points

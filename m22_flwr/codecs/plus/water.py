@@ -1,9 +1,9 @@
 """The encoder's model of cost: reverse water-filling over Gaussian values.
 
 Every choice trades bits for error at one price, set by the water level θ. A value of variance
-v = uθ costs ½·log2(u) bits and leaves an error of θ if u > 1, and otherwise costs nothing and
-leaves all of v. `cost` is the two together, in bits. It is concave, which is why it pays to
-gather energy into few values and to tell strong values from faint ones.
+v = uθ costs ½·log2(u) bits and leaves an error of θ if it is above water, and otherwise costs
+nothing and leaves all of v. `cost` is the two together, in bits. It is concave, which is why it
+pays to gather energy into few values and to tell strong values from faint ones.
 """
 
 from dataclasses import dataclass
@@ -13,13 +13,31 @@ import numpy as np
 
 from m22_flwr.arrays import Array
 
-_BITS_A_NAT = 1 / (2 * np.log(2))
+BITS_A_NAT = 0.7213475204444817  # ½·log2(e)
 #: Keeps logs and ratios finite. The largest value of an update is scaled to about 1.
 TINY = 1e-30
+#: The trellis costs 0.075 bits more than the ideal, so it pays from this u up, and not from 1.
+SHORE = 1.53
+_EXCESS = SHORE - 1 - float(np.log(SHORE))
+# What the trellis spends on a Gaussian value, as measured: log2(u), and bits.
+_TRELLIS_BITS = np.array([(-4, 0), (0, 0.24), (1, 0.59), (2, 1.07), (5, 2.63), (105, 52.7)]).T
 
 
-def cost(ratio: Array) -> Array:
-    bits: Array = _BITS_A_NAT * (np.minimum(ratio, 1) + np.log(np.maximum(ratio, 1)))
+def cost(ratios: Array) -> Array:
+    coded = np.log(np.maximum(ratios, SHORE))
+    coded += 1 + _EXCESS
+    bits: Array = BITS_A_NAT * np.minimum(ratios, coded)
+    return bits
+
+
+def trellis_bits(ratios: Array) -> Array:
+    bits: Array = np.interp(np.log2(ratios + TINY), *_TRELLIS_BITS)
+    return bits
+
+
+def spent_bits(ratios: Array) -> Array:
+    """The part of `cost` that is really bits. The shore is soft, as variances are estimates."""
+    bits: Array = trellis_bits(ratios) * np.clip(ratios - (SHORE - 0.6), 0, 1)
     return bits
 
 
@@ -32,21 +50,19 @@ class Profile:
 
     @classmethod
     def of(cls, variances: Array, counts: Array | None = None) -> Self:
-        variances = np.maximum(variances, TINY, dtype=np.float64)
-        counts = np.ones(len(variances)) if counts is None else counts
+        variances = np.maximum(variances, max(1e-9 * variances.max(), TINY), dtype=np.float64)
         octaves = np.frexp(variances)[1]
         octaves -= octaves.min()
         totals = np.bincount(octaves, counts)
+        energies = np.bincount(octaves, variances if counts is None else counts * variances)
         used = totals > 0
-        return cls(np.bincount(octaves, counts * variances)[used] / totals[used], totals[used])
+        return cls(energies[used] / totals[used], totals[used])
 
-    @classmethod
-    def across(cls, first: Array, second: Array) -> Self:
-        """The relative variances of a plane whose two axes have these variances."""
-        one, other = cls.of(first), cls.of(second)
-        variances = np.outer(one.variances, other.variances).ravel()
-        counts = np.outer(one.counts, other.counts).ravel()
-        return cls.of(variances * (counts.sum() / (variances @ counts)), counts)
+    def across(self, other: Self) -> Self:
+        """The variances of a plane with these two axes, relative to their mean."""
+        variances = (self.variances[:, None] * other.variances).ravel()
+        counts = (self.counts[:, None] * other.counts).ravel()
+        return self.of(variances * (counts.sum() / (variances @ counts)), counts)
 
     def cost(self, ratios: Array) -> Array:
         """The cost of the whole population, multiplied by each of `ratios` in turn."""
@@ -54,14 +70,6 @@ class Profile:
         return bits
 
     def slope(self, ratios: Array) -> Array:
-        """The derivative of `cost`."""
+        """The derivative of `cost`, roughly."""
         slopes: Array = np.minimum(self.variances, 1 / (ratios[..., None] + TINY)) @ self.counts
-        return _BITS_A_NAT * slopes
-
-
-def water_level(variances: Array, counts: Array, bits: float) -> float:
-    """The θ at which values of these variances take `bits` in all."""
-    order = np.argsort(-variances)
-    logs, counts = np.log2(np.maximum(variances[order], TINY)), counts[order]
-    # With the first k above water, log θ is this; the true k is the one that gives the highest.
-    return float(2 ** np.max((np.cumsum(counts * logs) - 2 * bits) / np.cumsum(counts)))
+        return BITS_A_NAT * slopes
