@@ -26,7 +26,8 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         strategy: Any `flwr.serverapp.strategy.Strategy` that aggregates dense arrays.
         codec: A codec, or a function `(round, node) -> codec`. By default `M22Plus(rate=0.3)`.
         memory: The weight, from 0 to 1, with which a node carries what compression dropped into
-            its next round. By default the weight that suits the codec.
+            its next round. By default the weight that suits the codec, or 0 if fewer than a quarter
+            of the nodes train in a round.
         memory_placement: `"update"` adds the memory to the update before encoding. `"model"`, the
             paper's way, adds it to the received model before training.
     """
@@ -52,9 +53,10 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """The wrapped strategy's messages, each with the settings for its node."""
-        invitations = Invitations(self._receiver, server_round, self.strategy)
         self._global_tensors = wire.record_bytes(arrays)
-        messages = self._wrapped("configure_train")(server_round, arrays, config, grid)
+        messages = list(self._wrapped("configure_train")(server_round, arrays, config, grid))
+        connected = len(list(grid.get_node_ids())) if grid else 0
+        invitations = self._open_round(server_round, sampled=len(messages), connected=connected)
         messages = [_with_settings(message, invitations) for message in messages]
         self._sent = [message.metadata for message in messages]
         return messages

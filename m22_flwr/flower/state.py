@@ -10,10 +10,14 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.flower import wire
 from m22_flwr.uplink.instructions import Instructions
 from m22_flwr.uplink.memory import Memory
+from m22_flwr.uplink.model import raw_bytes
 from m22_flwr.uplink.sender import Sender
 
 RESIDUAL_KEY = "m22.memory"
 ORIGIN_KEY = "m22.memory-origin"
+
+# A SuperNode passes the whole Context on as one protobuf message, and those end at 2 GiB.
+MAX_BYTES = 2_000_000_000
 
 
 def open_sender(settings: object, received: Tensors, context: Context) -> Sender:
@@ -23,8 +27,8 @@ def open_sender(settings: object, received: Tensors, context: Context) -> Sender
 
 
 def store(memory: Memory | None, context: Context) -> None:
-    """Replace the node's memory."""
-    if memory is None:
+    """Replace the node's memory. One that is too large for Flower is not kept."""
+    if memory is None or raw_bytes(memory.residual) > MAX_BYTES:
         context.state.pop(RESIDUAL_KEY, None)
         context.state.pop(ORIGIN_KEY, None)
     else:

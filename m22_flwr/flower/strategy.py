@@ -21,7 +21,7 @@ from flwr.server.strategy import Strategy
 from m22_flwr.arrays import Tensors
 from m22_flwr.errors import PayloadError, SettingsError
 from m22_flwr.flower import support, wire
-from m22_flwr.flower.wrapper import Invitations, StrategyWrapper
+from m22_flwr.flower.wrapper import StrategyWrapper
 from m22_flwr.uplink.instructions import Placement
 from m22_flwr.uplink.receiver import CodecChoice
 from m22_flwr.uplink.verdict import Reply
@@ -51,10 +51,12 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
         """The wrapped strategy's instructions, each with the settings for its node."""
-        invitations = Invitations(self._receiver, server_round, self.strategy)
         self._global_tensors = _tensors(parameters)
+        plain = list(self.strategy.configure_fit(server_round, parameters, client_manager))
+        connected = int(client_manager.num_available()) if client_manager else 0
+        invitations = self._open_round(server_round, sampled=len(plain), connected=connected)
         instructions = []
-        for proxy, ins in self.strategy.configure_fit(server_round, parameters, client_manager):
+        for proxy, ins in plain:
             settings = invitations.settings_for(_node(proxy), _tensors(ins.parameters))
             if settings is not None:  # A copy, as strategies share one FitIns among nodes.
                 ins = FitIns(ins.parameters, {**ins.config, wire.CONFIG_KEY: settings})

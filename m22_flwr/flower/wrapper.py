@@ -35,6 +35,11 @@ class StrategyWrapper(Generic[Wrapped]):
         """What each node sent in each round, and what became of it."""
         return self._receiver.ledger
 
+    def _open_round(self, number: int, *, sampled: int, connected: int) -> "Invitations":
+        support.refuse_unsafe_callers()
+        self._receiver.open(number, sampled=sampled, connected=connected)
+        return Invitations(self._receiver, self.strategy)
+
     def _may_adopt(self, number: int, tensors: Mapping[str, bytes]) -> bool:
         """Whether the wrapped strategy's result can become the global model."""
         previous = wire.views_if_numpy(self._global_tensors)
@@ -59,9 +64,7 @@ class StrategyWrapper(Generic[Wrapped]):
 class Invitations:
     """Invites one round's nodes, and examines a model only once however many are sent it."""
 
-    def __init__(self, receiver: Receiver, number: int, strategy: object) -> None:
-        support.refuse_unsafe_callers()
-        receiver.open(number)
+    def __init__(self, receiver: Receiver, strategy: object) -> None:
         self._receiver = receiver
         self._strategy = strategy
         self._models: dict[tuple[tuple[str, bytes], ...], GlobalModel] = {}

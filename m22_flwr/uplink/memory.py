@@ -7,6 +7,7 @@ to the size of the node's own training step instead.
 
 from dataclasses import dataclass
 
+import ml_dtypes
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
@@ -21,7 +22,7 @@ from m22_flwr.uplink.model import (
 )
 from m22_flwr.uplink.tag import MemoryState
 
-MAX_AGE = 3
+MAX_AGE = 20
 """Rounds after which a residual describes a model that is no longer there."""
 
 MAX_STEPS = 8.0
@@ -30,7 +31,10 @@ MAX_STEPS = 8.0
 
 @dataclass(frozen=True, kw_only=True)
 class Memory:
-    """The `residual` that compression dropped in `round`, from a model with this `layout`."""
+    """The `residual` that compression dropped in `round`, from a model with this `layout`.
+
+    It is kept in bfloat16: half the size, and an error far below that of any codec.
+    """
 
     round: int
     layout: int
@@ -59,7 +63,7 @@ def add_to_model(received: Tensors, residual: Tensors, weight: float) -> dict[st
     for name, dropped in residual.items():
         tensor = received[name]
         if is_float(tensor.dtype):
-            start[name] = np.asarray(tensor + weight * dropped).astype(tensor.dtype)
+            start[name] = np.asarray(tensor + _weighted(dropped, weight)).astype(tensor.dtype)
     return start
 
 
@@ -76,7 +80,7 @@ def remembered_steps(trained: Tensors, start: Tensors) -> dict[str, float]:
 def carry_over(residual: Tensors, weight: float, steps: dict[str, float]) -> dict[str, Array]:
     """The usual placement: what to add to the update before it is encoded."""
     return {
-        name: _shortened(weight * residual[name], MAX_STEPS * step)
+        name: _shortened(_weighted(residual[name], weight), MAX_STEPS * step)
         for name, step in steps.items()
         if name in residual
     }
@@ -100,8 +104,13 @@ def dropped(
             error += carry[name]
         # The margin is for rounding: a tensor that was dropped whole has error == meant.
         overshot = norm(error) > 1.001 * norm(meant)
-        residual[name] = _shortened(error, step if overshot else MAX_STEPS * step)
+        error = _shortened(error, step if overshot else MAX_STEPS * step)
+        residual[name] = error.astype(ml_dtypes.bfloat16)
     return residual
+
+
+def _weighted(tensor: Array, weight: float) -> Array:
+    return np.asarray(np.multiply(tensor, weight, dtype=np.float32))
 
 
 def _shortened(tensor: Array, limit: float) -> Array:

@@ -21,6 +21,12 @@ logger = logging.getLogger("flwr.m22")
 CodecChoice: TypeAlias = Codec | Callable[[int, int], Codec]
 Packed = TypeVar("Packed")
 
+MIN_SHARE_FOR_MEMORY = 0.25
+"""With a smaller share of the fleet in each round, memory is off unless the user asks for it.
+
+Every node would hold half a model for a rare turn, and a simulation holds them all in one process.
+"""
+
 _MAX_DETAIL = 400
 _MEMORY_NOTES: dict[int, str] = {
     MemoryState.EMPTY: "memory lost, as after a restart",
@@ -59,15 +65,18 @@ class Receiver:
         self.codec = default_codec() if codec is None else codec
         self.ledger = Ledger()
         self._memory = None if memory is None else float(memory)
+        self._round_memory = self._memory
         self._placement = placement
         self._round: int | None = None
         self._invitations: dict[int, list[Invitation]] = {}
-        self._remembered_in: dict[int, int] = {}
+        self._last_seen: dict[int, tuple[int, int]] = {}
         self._warned_of_layout = False
 
-    def open(self, number: int) -> None:
-        """Begin a round, and forget any that was left open."""
+    def open(self, number: int, *, sampled: int, connected: int) -> None:
+        """Begin a round in which `sampled` of the `connected` nodes train."""
         self._round, self._invitations = number, {}
+        is_sparse = sampled < MIN_SHARE_FOR_MEMORY * connected
+        self._round_memory = 0.0 if self._memory is None and is_sparse else self._memory
 
     def invite(self, node: int, model: GlobalModel, max_norm: float | None = None) -> str | None:
         """The instructions for `node`, or None if there is no model yet to take an update of.
@@ -86,7 +95,7 @@ class Receiver:
         invitation = Invitation(model=model, codec=codec, max_norm=max_norm)
         self._invitations.setdefault(node, []).append(invitation)
         instructions = Instructions(
-            round=self._round, codec=codec, memory=self._memory, placement=self._placement
+            round=self._round, codec=codec, memory=self._round_memory, placement=self._placement
         )
         return instructions.to_text() if model.arrays else None
 
@@ -113,7 +122,7 @@ class Receiver:
             verdict = judge(number, reply, invitation)
             entry, restored = verdict.entry, None
             if verdict.model is not None and verdict.memory is not None:
-                entry = replace(entry, detail=self._memory_note(entry, verdict.memory))
+                entry = replace(entry, detail=self._history(entry, verdict.memory))
                 restored = pack(verdict.model)
             if entry.used:
                 layouts.append(layout(verdict.model or reply.arrays))
@@ -127,13 +136,17 @@ class Receiver:
         self._record(number, entries + _silent_entries(number, silent, anonymous_errors))
         return outcomes
 
-    def _memory_note(self, entry: LedgerEntry, state: int) -> str:
-        last = self._remembered_in.pop(entry.node, None)
-        if state != MemoryState.OFF:
-            self._remembered_in[entry.node] = entry.round
-        if state not in _MEMORY_NOTES or (state == MemoryState.EMPTY and last is None):
-            return ""
-        return _MEMORY_NOTES[state] + ("" if last is None else f" (last reply: round {last})")
+    def _history(self, entry: LedgerEntry, state: int) -> str:
+        """What has happened to a node since its last good payload, if anything."""
+        number, last_state = self._last_seen.get(entry.node, (entry.round, MemoryState.OFF))
+        self._last_seen[entry.node] = entry.round, state
+        notes = []
+        if entry.round > number + 1:
+            notes.append(f"first payload since round {number}")
+        had_none = state == MemoryState.EMPTY and last_state == MemoryState.OFF
+        if state in _MEMORY_NOTES and not had_none:
+            notes.append(_MEMORY_NOTES[state])
+        return "; ".join(notes)
 
     def _record(self, number: int, entries: list[LedgerEntry]) -> None:
         if not entries:

@@ -1,5 +1,6 @@
 """Memory across rounds, in `Context.state`."""
 
+import ml_dtypes
 import numpy as np
 import pytest
 
@@ -23,7 +24,8 @@ PLACEMENTS = ("update", "model")
 
 
 def residual(federation, node=1):
-    return list(from_record(federation.contexts[node].state[RESIDUAL_KEY]).values())
+    stored = from_record(federation.contexts[node].state[RESIDUAL_KEY])
+    return [tensor.view(ml_dtypes.bfloat16).astype(np.float32) for tensor in stored.values()]
 
 
 @pytest.mark.parametrize("placement", PLACEMENTS)
@@ -37,8 +39,8 @@ def test_nothing_is_lost_with_weight_one(api, placement):
     federation = Federation(api, [Node(constant)])
     strategy = federation.wrap(codec=CODEC, memory=1, memory_placement=placement)
     weight = federation.train(strategy, rounds=4)["weight"]
-    assert np.abs(weight - 4 * step["weight"]).max() > 0.01
-    np.testing.assert_allclose(weight + residual(federation)[0], 4 * step["weight"], atol=1e-5)
+    assert np.abs(weight - 4 * step["weight"]).max() > 0.05
+    np.testing.assert_allclose(weight + residual(federation)[0], 4 * step["weight"], atol=2e-3)
 
 
 @pytest.mark.parametrize(("placement", "share"), [("update", 0.0), ("model", 0.5)])
@@ -100,7 +102,7 @@ def test_a_restarted_node_goes_on_without_its_memory(api):
     assert loss(federation.train(strategy, rounds=4)) < 0.5
     assert {entry.status for entry in strategy.ledger} == {"ok"}
     notes = {(entry.round, entry.node): entry.detail for entry in strategy.ledger if entry.detail}
-    assert notes == {(3, 2): "memory lost, as after a restart (last reply: round 2)"}
+    assert notes == {(3, 2): "memory lost, as after a restart"}
 
 
 @pytest.mark.parametrize("age", [MAX_AGE, MAX_AGE + 1])
@@ -120,7 +122,29 @@ def test_a_node_that_sat_out_too_long_drops_its_memory(api, age):
     (model, entry), (without_memory, _) = run(forget=False), run(forget=True)
     assert entry.status == "ok"
     assert np.array_equal(model["weight"], without_memory["weight"]) == (age > MAX_AGE)
-    assert entry.detail == "memory dropped as too old (last reply: round 1)" * (age > MAX_AGE)
+    expired = "; memory dropped as too old" * (age > MAX_AGE)
+    assert entry.detail == "first payload since round 1" + expired
+
+
+@pytest.mark.parametrize(
+    ("connected", "memory", "kept"), [(4, None, True), (5, None, False), (5, 1, True)]
+)
+def test_by_default_a_sparsely_sampled_fleet_keeps_no_memory(
+    api, connected, memory, kept, monkeypatch
+):
+    monkeypatch.setattr(M22, "default_memory", 1.0)
+    federation = Federation(api, [Node()] * connected)
+    share = {"fraction_train" if api == "message" else "fraction_fit": 1 / connected}
+    federation.train(federation.wrap(federation.fedavg(**share), codec=CODEC, memory=memory))
+    assert sum(bool(context.state) for context in federation.contexts.values()) == kept
+
+
+def test_a_memory_too_large_for_flower_is_not_kept(monkeypatch):
+    monkeypatch.setattr("m22_flwr.flower.state.MAX_BYTES", 2 * 128 * 96)
+    federation = Federation("message", [Node()])
+    strategy = federation.wrap(codec=CODEC, memory=1)
+    federation.train(strategy)
+    assert (strategy.ledger[0].status, len(federation.contexts[1].state)) == ("ok", 0)
 
 
 def test_memory_from_an_earlier_run_is_dropped(api):

@@ -18,7 +18,7 @@ def residual(decoded, carry=None):
     found = dropped(
         trained=trained, received=received, carry=carry or {}, decoded=decoded, steps=steps
     )
-    return found["w"].tolist()
+    return found["w"].astype(float).tolist()
 
 
 def test_the_residual_is_what_was_meant_less_what_was_decoded():
