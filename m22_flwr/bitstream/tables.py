@@ -38,7 +38,7 @@ def frequencies(weights: Sequence[int]) -> Array:
 
 @lru_cache(maxsize=1024)
 def law_table(scale: int, shape: int, signed: bool, size: int) -> Array:
-    """The law's table over the first `size` tokens. With `signed`, a magnitude stands for two numbers."""
+    """The law over the first `size` tokens. With `signed`, a magnitude stands for two numbers."""
     weights = [1 << 40] + [0] * (size - 1)
     for token, log_middle in enumerate(_log_middles()[: size - 1], start=1):
         cost = _pow2((4 + shape) * log_middle // 8 + 8 * (80 - scale))

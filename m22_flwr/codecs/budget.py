@@ -16,7 +16,7 @@ def fill_budget(
     predict: Callable[[float], int],
     most: int,
 ) -> Body:
-    """The fullest body within `whole` − `spent` bytes that `attempt` makes at a setting from 0 to `most`.
+    """The fullest body within `whole` − `spent` bytes, among the settings from 0 to `most`.
 
     Bodies grow with the setting, roughly, and the one at 0 always fits. `predict` guesses the
     setting for a size. The first real size corrects its guess, and later ones are interpolated.

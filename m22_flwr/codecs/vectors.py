@@ -14,18 +14,18 @@ from m22_flwr.bitstream.arrays import read_integers, write_integers
 from m22_flwr.bitstream.stream import Reader, Writer
 
 #: Precision is the log of spread over step, in sixteenths of a bit.
-FINEST = 16 * 9
+MOST_PRECISION = 16 * 18
+_FINE = 16 * 9
 _COARSEST = -16 * 3
 _STATISTICS_EXTRA = 24
 # Spreads travel in half octaves, and never fall far below the mean, which travels in steps.
 _LEAST_SPREAD, _MOST_SPREAD = -2 * 120, 2 * 110
 _MEAN_OVER_SPREAD = 64
-_MOST_PRECISION = 16 * 18
 _DEAD_ZONE = 0.08
 
 
 def pack_vectors(
-    vectors: Tensors, statistics: Collection[str], room: int | None, finest: int = FINEST
+    vectors: Tensors, statistics: Collection[str], room: int | None, finest: int = _FINE
 ) -> bytes:
     """The vectors at the finest precision that fits `room` bytes. Empty means all zero."""
     if not any(vector.any() for vector in vectors.values()):
@@ -41,7 +41,7 @@ def pack_vectors(
         return _packed(groups, pooled, finest)
     # A Gaussian costs about two bits more than its precision.
     precision, best = round(16 * (8 * room / count - 2)), b""
-    fits, too_large = _COARSEST - 1, min(finest, _MOST_PRECISION) + 1
+    fits, too_large = _COARSEST - 1, finest + 1
     while too_large - fits > 1 and len(best) < 0.95 * room:
         precision = min(max(precision, fits + 1), too_large - 1)
         section = _packed(groups, pooled, precision)
@@ -111,7 +111,7 @@ def _split(flat: Array, sizes: list[int]) -> list[Array]:
 
 
 def _read_into(source: Reader, groups: list[Array]) -> None:
-    precision = source.integer(5, most=_MOST_PRECISION)
+    precision = source.integer(5, most=MOST_PRECISION)
     previous = [0, 0]
     coded: tuple[list[tuple[Array, float, float]], ...] = ([], [])
     for group in groups:

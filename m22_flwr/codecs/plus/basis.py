@@ -15,7 +15,7 @@ from m22_flwr.codecs.plus.spectrum import MOST_VECTORS
 from m22_flwr.codecs.plus.water import TINY
 
 #: A vector's grade is the log2 of its worth. Vectors of one grade form a class.
-_MOST_GRADE = 31
+_MOST_GRADE = 27
 _CHUNK = 1 << 19
 
 

@@ -15,12 +15,13 @@ from m22_flwr.codecs.inputs import peak
 from m22_flwr.codecs.plus import analysis, coefficients
 from m22_flwr.codecs.plus.classes import Classes
 from m22_flwr.codecs.roles import running_statistics, split_vectors
-from m22_flwr.codecs.vectors import pack_vectors, unpack_vectors
+from m22_flwr.codecs.vectors import MOST_PRECISION, pack_vectors, unpack_vectors
 from m22_flwr.quantizer import MAX_M
 
 # The step is 2^(12 − setting / 512) times the power of two above the largest weight.
 _STEP_BITS, _STEPS_AN_OCTAVE, _COARSEST_OCTAVE = 14, 512, 12
 _LEAST_EXPONENT = -120
+# Past this share of the budget, the bases and scales are planned again, for fewer bits.
 _MOST_SIDE_SHARE = 0.7
 
 
@@ -53,8 +54,8 @@ class M22Plus(Codec, name="m22plus"):
         assert budget is not None
         weights, vectors = split_vectors(update)
         moved = sum(tensor.size for tensor in weights.values() if tensor.any())
-        room = _vector_room(budget, sum(vector.size for vector in vectors.values()), moved)
-        section = pack_vectors(vectors, running_statistics(update), room, finest=16 * 18)
+        room = _vector_room(budget, vectors, moved)
+        section = pack_vectors(vectors, running_statistics(update), room, MOST_PRECISION)
         body = self._weights(weights, budget - len(section)) if moved else Body()
         return replace(body, vectors=section)
 
@@ -66,7 +67,7 @@ class M22Plus(Codec, name="m22plus"):
             classes = analysis.analyse(out, weights, 2.0**-exponent, 8 * planned)
             if len(side := out.finish()) <= _MOST_SIDE_SHARE * budget:
                 break
-            del classes
+            classes.clear()
         else:
             return Body()
         settings = np.arange(0, 2**_STEP_BITS, 32)
@@ -85,7 +86,8 @@ class M22Plus(Codec, name="m22plus"):
         def predict(size: float) -> int:
             return round(np.interp(8 * size, guesses, settings, right=2**_STEP_BITS))
 
-        body = fill_budget(budget, len(side), attempt, predict, most=2**_STEP_BITS - 1)
+        finest = max(map(peak, classes)) / coefficients.MOST_STEPS
+        body = fill_budget(budget, len(side), attempt, predict, int(settings[steps > finest][-1]))
         return replace(body, side=side) if body.values else body
 
     @classmethod
@@ -102,21 +104,21 @@ class M22Plus(Codec, name="m22plus"):
             update |= analysis.synthesise(transforms, classes, weights)
         for reader in (side, Reader(body.positions), values):
             reader.finish()
-        return update | {
-            n: np.zeros(t.size, np.float32) for n, t in like.items() if n not in update
-        }
+        unmoved = {n: np.zeros(t.size, np.float32) for n, t in like.items() if n not in update}
+        return update | unmoved
 
 
 def _step(setting: int) -> float:
     return float(2.0 ** (_COARSEST_OCTAVE - setting / _STEPS_AN_OCTAVE))
 
 
-def _vector_room(budget: int, count: int, weights: int) -> int:
-    """The bytes for `count` biases and norm statistics, beside so many weights that have moved."""
+def _vector_room(budget: int, vectors: Tensors, weights: int) -> int:
+    """The bytes for biases and norm statistics, beside so many weights that have moved."""
     if not weights:
         return budget
+    count = sum(vector.size for vector in vectors.values())
+    share = count / (count + weights)
     rate = 8 * budget / (count + weights)
-    bits = rate + math.log2(1 + 32 * min(rate, 0.5))
-    return int(
-        min(bits * count / 8, budget * max(0.25, 1.5 * count / (count + weights)), 0.9 * budget)
-    )
+    # One bit more than a weight at a rate of 0.03, four more from 0.5 up; and each one's scale.
+    wanted = count * (rate + math.log2(1 + 32 * min(rate, 0.5))) / 8 + 2 * len(vectors) + 12
+    return int(min(wanted, budget * min(max(0.25, 1.5 * share), 0.9)))

@@ -26,20 +26,23 @@ from m22_flwr.codecs.plus.water import SHORE, TINY, trellis_bits
 #: The water level, in squared steps of the trellis.
 WATER = 0.29
 _ERROR_A_BIT = 2 * math.log(2) * WATER
+#: The trellis works in float32, so no value may be more than this many steps.
+MOST_STEPS = 1 << 22
 # Classes are cut into segments, which bounds the working memory.
 _SEGMENT = 1 << 19
 _SAMPLE = 1 << 13
 _RANKS = np.unique(np.geomspace(1, _SAMPLE, 48).astype(int))
 # A dead zone is never narrower than this many steps, and its cells are two steps wide.
 _LEAST_KEPT, _CELL = 1.15, 2
+# The squared error that a kept value is left with, in squared steps.
+_KEPT_ERROR = 0.1
+# About what a segment's count, tables and offsets cost.
 _SEGMENT_BITS = 40
-#: A level lies an offset past its cell's start. Cells 0, 1 and all later ones each have one.
+# A level lies an offset past its cell's start. Cells 0, 1 and all later ones each have one.
 _OFFSETS, _OFFSET_UNIT, _MOST_OFFSET = 3, 1 / 16, 1 << 30
-CAP = 1.0
-POW = 1.0
 
 
-def segments(classes: list[Array]) -> list[Array]:
+def _segments(classes: list[Array]) -> list[Array]:
     return [each[at : at + _SEGMENT] for each in classes for at in range(0, len(each), _SEGMENT)]
 
 
@@ -48,10 +51,8 @@ class _Segment:
 
     def __init__(self, values: Array) -> None:
         self.values = values
-        self.energy = float(values @ values)
-        self.sample = np.sort(np.abs(values[:: len(values) // _SAMPLE + 1]))[::-1].astype(
-            np.float64
-        )
+        sample = np.abs(values[:: len(values) // _SAMPLE + 1])
+        self.sample = np.sort(sample)[::-1].astype(np.float64)
         # Heavy tails cost fewer bits than their variance says. For a Gaussian this is the variance.
         self.bulk = float(self.sample.mean()) ** 2 * math.pi / 2 + TINY
         # Student's t law of the same kurtosis, for the encoder's guess at what a value will cost.
@@ -72,7 +73,10 @@ class _Segment:
         """A guess at the dead zone's bits, from the steps at which sampled values break even."""
         ranks = np.minimum(_RANKS, len(self.sample))
         shares = (ranks - 0.5) / len(self.sample)
-        even = self.sample[ranks - 1] / np.sqrt(_ERROR_A_BIT * (1.26 - np.log2(shares)) + 0.1)
+        # As in `_dead_zone`, with the derivative of `_kept_bits` for a small share.
+        even = self.sample[ranks - 1] / np.sqrt(
+            _ERROR_A_BIT * (1.26 - np.log2(shares)) + _KEPT_ERROR
+        )
         bits: Array = np.interp(-steps, -even, len(self.values) * _kept_bits(shares), left=0)
         return bits
 
@@ -81,7 +85,7 @@ class Coefficients:
     """All classes, ready to be written at any step. Until `plan`, all go through the trellis."""
 
     def __init__(self, classes: list[Array]) -> None:
-        self._segments = [_Segment(part) for part in segments(classes)]
+        self._segments = [_Segment(part) for part in _segments(classes)]
         self._dense = np.ones(len(self._segments), np.bool_)
 
     def plan(self, steps: Array, bits: float) -> Array:
@@ -109,17 +113,15 @@ class Coefficients:
             if dense:
                 own = points[at : at + len(each.values)]
                 sizes = _signed(each.values * np.float32(1 / step), own < 0)
-                _write_cells(
-                    out, trellis.magnitudes(own), sizes, _TRELLIS, m, each.energy / step**2
-                )
+                _write_cells(out, trellis.magnitudes(own), sizes, _TRELLIS, m)
                 at += len(own)
             else:
-                _write_faint(out, each, step, m)
+                _write_faint(out, each.values, step, m)
 
 
 def read_classes(source: Reader, classes: list[Array], step: float) -> None:
     """Fill `classes`, which hold zeros."""
-    parts, strong, folded = segments(classes), [], []
+    parts, strong, folded = _segments(classes), [], []
     for values, dense in zip(parts, source.flags(len(parts)), strict=True):
         if dense:
             cells, values[:] = _read_cells(source, len(values), _TRELLIS, step)
@@ -141,8 +143,7 @@ def _signed(levels: Array, negative: Array) -> Array:
     return levels
 
 
-def _write_faint(out: Writer, segment: _Segment, step: float, m: float) -> None:
-    values = segment.values
+def _write_faint(out: Writer, values: Array, step: float, m: float) -> None:
     positions = np.flatnonzero(np.abs(values) > np.float32(_LEAST_KEPT * step))
     sizes = np.abs(values[positions]) * np.float32(1 / step)
     threshold = _dead_zone(sizes, len(values))
@@ -152,7 +153,7 @@ def _write_faint(out: Writer, segment: _Segment, step: float, m: float) -> None:
         positions, sizes = positions[kept], sizes[kept]
         write_positions(out, positions, len(values))
         cells = ((sizes - threshold) / _CELL).astype(np.int32)
-        _write_cells(out, cells, sizes, _DEAD_ZONE, m, segment.energy / step**2)
+        _write_cells(out, cells, sizes, _DEAD_ZONE, m)
         out.flags(values[positions] < 0)
 
 
@@ -169,7 +170,7 @@ def _dead_zone(sizes: Array, count: int) -> float | None:
     descending = np.sort(sizes)[::-1].astype(np.float64)
     kept = np.arange(1, len(sizes) + 1)
     bits = count * _kept_bits(kept / count) + _SEGMENT_BITS
-    gains = np.cumsum(descending**2) - 0.1 * kept - _ERROR_A_BIT * bits
+    gains = np.cumsum(descending**2) - _KEPT_ERROR * kept - _ERROR_A_BIT * bits
     best = int(gains.argmax())
     return float(descending[best]) if gains[best] > 0 else None
 
@@ -185,16 +186,14 @@ class _Cells:
 _TRELLIS, _DEAD_ZONE = _Cells(1, 8), _Cells(_CELL, 32)
 
 
-def _write_cells(
-    out: Writer, cells: Array, sizes: Array, kind: _Cells, m: float, energy: float
-) -> None:
+def _write_cells(out: Writer, cells: Array, sizes: Array, kind: _Cells, m: float) -> None:
     """Each value's cell, and the offsets that make the levels weighted centroids of `sizes`."""
     write_naturals(out, cells)
     every = len(cells) // _SAMPLE + 1
     group = np.minimum(cells[::every], _OFFSETS - 1)
     sample, starts = sizes[::every], kind.width * cells[::every]
     weights = np.abs(sample, dtype=np.float64) ** m if m else np.ones(len(sample))
-    weights[group == _OFFSETS - 1] = 1
+    weights[group == _OFFSETS - 1] = 1  # Many cells share this offset; weights would favour one.
     totals = np.bincount(group, weights, _OFFSETS)
     sums = np.bincount(group, weights * (sample - starts), _OFFSETS)
     previous = kind.usual_offset
@@ -202,9 +201,6 @@ def _write_cells(
         offset = round(sums[index] / totals[index] / _OFFSET_UNIT) if totals[index] else previous
         out.integer(offset - previous, 1)
         previous = offset
-    if CAP > 1:
-        got = float(sample @ (starts + (sums / np.maximum(totals, 1e-30))[group])) * every
-        out.natural(max(round(16 * (min((energy / max(got, 1e-9)) ** POW, CAP) - 1)), 0), 2)
 
 
 def _read_cells(source: Reader, count: int, kind: _Cells, step: float) -> tuple[Array, Array]:
@@ -217,6 +213,4 @@ def _read_cells(source: Reader, count: int, kind: _Cells, step: float) -> tuple[
     levels = cells.astype(np.float32)
     levels *= np.float32(kind.width * step)
     levels += offsets.take(cells, mode="clip")
-    if CAP > 1:
-        levels *= 1 + source.natural(2, most=999) / 16
     return cells, levels

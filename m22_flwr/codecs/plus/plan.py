@@ -26,7 +26,8 @@ _DISCOUNT = 0.9
 @dataclass(frozen=True)
 class Plan:
     level: float
-    #: For each cube's rows and columns, each chosen vector's worth: its entries' variance in water levels.
+    #: For each cube's rows and columns, the worth of each vector to send: the variance of its
+    #: entries, in units of the error that they may have.
     worths: list[list[Array]]
     bits: float
 
@@ -38,9 +39,12 @@ class _Axis:
         self.leading, length = spectrum.leading, len(spectrum.diagonal)
         self.counts = np.append(_COUNTS[len(self.leading) > _COUNTS], len(self.leading))
         self.entries = length - np.arange(len(self.leading))
-        left = np.maximum(spectrum.diagonal.sum() - np.cumsum(self.leading), 0)
-        #: The mean variance of the slices after each vector's.
-        self.later = left / (self.entries - 1)
+        gathered = np.append(0, np.cumsum(self.leading))[self.counts]
+        #: For each count, the mean variance of the later slices.
+        self.later = np.maximum(spectrum.diagonal.sum() - gathered, 0) / (length - self.counts)
+        self.sent = np.arange(len(self.leading)) < self.counts[:, None]
+        # A unit vector's entries have a variance of 1 / entries, and its errors weigh `leading`.
+        self.stakes = np.minimum.accumulate(self.leading / self.entries)
         self.variances = spectrum.variances(self.counts)
         self._profiles: dict[int, Profile] = {}
 
@@ -52,17 +56,14 @@ class _Axis:
     def choose(self, others: Profile, level: float) -> tuple[int, Array]:
         """The best of `counts`, and its vectors' worth. `others` is how a slice is spread."""
         # A vector's rounding error leaks its energy into the later slices, at their price for it.
-        worth = (
-            self.leading * others.slope(self.later / level) / (self.entries * level * BITS_A_NAT)
-        )
-        worth = np.minimum.accumulate(worth)
-        useful = np.searchsorted(self.counts, np.count_nonzero(worth > SHORE), "right")
-        if useful == 1:
-            return 0, worth[:0]
-        prices = np.append(0, np.cumsum(_DISCOUNT * self.entries * cost(worth) + _BITS_A_VECTOR))
-        totals = others.cost(self.variances[:useful] / level).sum(axis=1)
-        choice = int(np.argmin(totals + prices[self.counts[:useful]]))
-        return choice, worth[: self.counts[choice]]
+        worths = others.slope(self.later / level)[:, None] * (self.stakes / (level * BITS_A_NAT))
+        useful = np.flatnonzero(((worths > SHORE) | ~self.sent).all(axis=1))
+        prices = (_DISCOUNT * self.entries * cost(worths[useful]) + _BITS_A_VECTOR) * self.sent[
+            useful
+        ]
+        totals = others.cost(self.variances[useful] / level).sum(axis=1) + prices.sum(axis=1)
+        choice = int(useful[totals.argmin()])
+        return choice, worths[choice, : self.counts[choice]]
 
 
 def make_plan(taps: list[Array], spectra: list[list[Spectrum]], bits: float) -> Plan:

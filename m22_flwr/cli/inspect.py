@@ -1,0 +1,38 @@
+"""`m22 inspect`: where a saved payload's bits went."""
+
+from pathlib import Path
+
+from m22_flwr.bitstream.container import MAGIC
+from m22_flwr.codecs import describe
+from m22_flwr.errors import PayloadError
+
+_MEANINGS = {
+    "header": "format, codec, layout, lengths, checksum",
+    "frame": "round, dtypes, floors of positive tensors",
+    "exact": "integer and boolean tensors",
+    "side": "scales, levels, bases",
+    "positions": "which weights were kept",
+    "values": "the weights",
+    "vectors": "biases and norm statistics",
+}
+
+
+def show(path: Path) -> None:
+    """Print a payload's sections. Needs neither the model nor the codec."""
+    with path.open("rb") as file:
+        start = file.read(len(MAGIC))
+        payload = start + file.read() if start == MAGIC else start
+    try:
+        info = describe(payload)
+    except PayloadError as error:
+        raise PayloadError(f"{path}: {error}") from None
+
+    total, values = info.total_bytes, max(info.values, 1)
+    print(f"{info.codec}: {total:,} bytes for {info.values:,} floating-point values")
+    print(f"{8 * total / values:.4g} bits per value; float32 is {4 * values / total:.4g}x as large")
+    if info.nominal_bits is not None:
+        print(f"{8 * total:,} true bits; {info.nominal_bits:,} nominal bits, as the paper counts")
+    print(f"\n{'section':<10}{'bytes':>14}{'share':>8}{'bits/value':>12}")
+    for name, size in {"header": info.header_bytes, **info.sections}.items():
+        columns = f"{size:>14,}{size / total:>8.1%}{8 * size / values:>12.4f}"
+        print(f"{name:<10}{columns}  {_MEANINGS[name]}")

@@ -1,0 +1,25 @@
+import pytest
+
+from m22_flwr import M22
+from m22_flwr.cli.main import main
+from tests.codecs.models import small_update
+
+
+def test_the_sections_add_up_to_the_file(tmp_path, capsys):
+    payload = M22(keep=0.5, bits=2).encode(small_update())
+    (tmp_path / "p.m22").write_bytes(payload)
+    assert main(["inspect", str(tmp_path / "p.m22")]) == 0
+    summary, table = capsys.readouterr().out.split("\n\n")
+    assert "5,616 floating-point values" in summary
+    assert "5,616 nominal bits" in summary
+    sizes = [int(line.split()[1].replace(",", "")) for line in table.splitlines()[1:]]
+    assert sum(sizes) == len(payload)
+
+
+@pytest.mark.parametrize(("data", "message"), [(b"PK..", "not an M22"), (b"M22\1...", "truncated")])
+def test_a_file_that_is_no_whole_payload_is_named(tmp_path, capsys, data, message):
+    (tmp_path / "p.m22").write_bytes(data)
+    assert main(["inspect", str(tmp_path / "p.m22")]) == 1
+    error = capsys.readouterr().err
+    assert "p.m22" in error
+    assert message in error

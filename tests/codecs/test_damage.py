@@ -1,0 +1,73 @@
+"""Whatever is wrong with a payload, the answer is `PayloadError`."""
+
+import dataclasses
+import pickle
+import zlib
+
+import numpy as np
+import pytest
+
+from m22_flwr import M22, PayloadError, decode
+from m22_flwr.bitstream.container import unpack
+from tests.codecs.fuzz import fuzz
+from tests.codecs.models import CODECS, label, small_update
+
+UPDATE = small_update()
+
+
+@pytest.mark.parametrize("codec", CODECS, ids=label)
+def test_any_cut_flipped_bit_or_extra_byte_is_refused(codec):
+    payload = codec.encode(UPDATE)
+    places = [*range(40), *range(40, len(payload), len(payload) // 40), len(payload) - 1]
+    broken = [payload + b"\0", *(payload[:at] for at in places)]
+    broken += [
+        payload[:at] + bytes([payload[at] ^ 1 << at % 8]) + payload[at + 1 :] for at in places
+    ]
+    for each in broken:
+        with pytest.raises(PayloadError):
+            decode(each, like=UPDATE)
+
+
+@pytest.mark.parametrize("foreign", [b"", pickle.dumps(UPDATE), "M22", None, np.zeros(9)])
+def test_foreign_data_is_refused(foreign):
+    with pytest.raises(PayloadError, match=r"not an M22 payload|is bytes"):
+        decode(foreign, like=UPDATE)
+
+
+def test_a_newer_format_asks_for_an_upgrade():
+    payload = M22(rate=1).encode(UPDATE)
+    with pytest.raises(PayloadError, match=r"version 2.*Upgrade"):
+        decode(payload[:3] + b"\2" + payload[4:], like=UPDATE)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"head.weight": np.zeros((160, 24), np.float32)},
+        {"head.weight": np.zeros((24, 160), np.float64)},
+        {"extra": np.zeros(0, np.float32)},
+    ],
+)
+def test_another_model_is_refused(change):
+    with pytest.raises(PayloadError, match="another model"):
+        decode(M22(rate=1).encode(UPDATE), like=UPDATE | change)
+
+
+def test_a_codec_that_is_not_imported_is_named():
+    container = dataclasses.replace(unpack(M22(rate=1).encode(UPDATE)), codec="theirs")
+    with pytest.raises(PayloadError, match=r"'theirs'.*Import"):
+        decode(container.pack(), like=UPDATE)
+
+
+def test_a_deflate_bomb_is_refused():
+    bomb = zlib.compress(bytes(10**7), wbits=-15)
+    container = dataclasses.replace(unpack(M22(rate=1).encode(UPDATE)), exact=bomb)
+    with pytest.raises(PayloadError, match="integer tensors"):
+        decode(container.pack(), like=UPDATE)
+
+
+def test_mutants_with_a_valid_checksum_are_refused_or_finite():
+    outcomes, _, largest = fuzz(1500)
+    assert outcomes["refused"] > 750
+    assert outcomes["decoded"] > 75
+    assert largest < 64 * sum(tensor.nbytes for tensor in UPDATE.values())

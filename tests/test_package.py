@@ -1,0 +1,45 @@
+"""The public surface, and the direction of imports."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import m22_flwr
+
+ROOT = Path(m22_flwr.__file__).parent
+LAYERS = ["quantizer", "bitstream", "codecs", "uplink", "flower", "experiment", "cli"]
+FIRST_ALLOWED = {"flwr": "flower", "torch": "experiment", "ray": "experiment"}
+
+
+def test_importing_loads_neither_torch_nor_ray_nor_scipy():
+    code = "import sys, m22_flwr; print(sorted({'torch', 'ray', 'scipy'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT.parent).strip() == b"[]"
+
+
+def test_the_public_names():
+    codecs = "M22 M22Plus TopKUniform TopKFloat CountSketch TinyScript Uncompressed"
+    flower = "M22Strategy M22Client M22MessageStrategy m22_mod"
+    errors = "M22Error PayloadError BudgetError SettingsError UpdateError"
+    names = f"{codecs} {flower} {errors} decode design_quantizer Codec Body Law".split()
+    assert sorted(m22_flwr.__all__) == sorted(names)
+    assert all(hasattr(m22_flwr, name) for name in names)
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        for module in imported(path):
+            top, _, inner = module.partition(".")
+            needs = inner.partition(".")[0] if top == "m22_flwr" else FIRST_ALLOWED.get(top)
+            assert needs not in LAYERS[LAYERS.index(layer) + 1 :], f"{path} imports {module}"
