@@ -1,0 +1,1 @@
+"""Fine-tune a Hugging Face text classifier over a compressed uplink."""

@@ -1,0 +1,1 @@
+"""A scikit-learn network learns the digits over a compressed uplink."""

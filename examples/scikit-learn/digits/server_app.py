@@ -1,0 +1,32 @@
+"""The server: FedAvg, evaluation on the test images, and the ledger at the end."""
+
+from flwr.app import ArrayRecord, Context, MetricRecord
+from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+from digits import task
+from m22_flwr import M22MessageStrategy, M22Plus
+
+app = ServerApp()
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    config = context.run_config
+    _, images, _, labels = task.load_data()
+
+    def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
+        return MetricRecord({"accuracy": task.from_arrays(arrays).score(images, labels)})
+
+    codec = M22Plus(rate=float(config["rate"]))
+    strategy = M22MessageStrategy(FedAvg(fraction_evaluate=0.0), codec=codec)  # M22, line 2 of 2
+
+    initial = task.to_arrays(task.new_model(int(config["hidden-units"])))
+    result = strategy.start(grid, initial, int(config["rounds"]), evaluate_fn=evaluate)
+
+    for entry in strategy.ledger:
+        print(
+            f"Round {entry.round}, node {entry.node}: {entry.status}, {entry.payload_bytes} bytes"
+        )
+    print(f"Uplink: {strategy.ledger}")
+    print(f"Accuracy: {evaluate(0, result.arrays)['accuracy']:.1%}")
