@@ -38,7 +38,8 @@ def analyse(out: Writer, weights: Tensors, scale: float, bits: float) -> list[Ar
             _write_cube(out, plain, cubes[-1])
     arrays = [cube.gather(weights, scale) for cube in cubes]
     taps = [np.einsum("rtc,rtc->t", array, array) for array in arrays]
-    spectra = [_spectra(array, energies) for array, energies in zip(arrays, taps, strict=True)]
+    rate = bits / sum(array.size for array in arrays)
+    spectra = [_spectra(a, energies, rate) for a, energies in zip(arrays, taps, strict=True)]
     plan = make_plan(taps, spectra, bits)
 
     wanted = []
@@ -78,16 +79,21 @@ def synthesise(transforms: list[Transform], classes: Classes, like: Tensors) -> 
     return tensors
 
 
-def _spectra(array: Array, tap_energies: Array) -> list[Spectrum]:
+def _spectra(array: Array, tap_energies: Array, rate: float) -> list[Spectrum]:
     """Of the rows and of the columns, with as many eigenvectors as are worth looking for."""
     matrices = sides(array)
     mosts = most_vectors((len(matrices[0]), len(tap_energies), len(matrices[1])))
-    ranks = [min(most, 64 + len(m) // 8) for most, m in zip(mosts, matrices, strict=True)]
+    ranks = [min(most, _rank(len(m), rate)) for most, m in zip(mosts, matrices, strict=True)]
     # With one tap, or one that dominates, the cube is a matrix. Once its short side is rotated,
     # its strong slices are the other side's eigenvectors, and sending them twice gains nothing.
     if tap_energies.max() > _DOMINANT_SHARE * tap_energies.sum():
         ranks[len(matrices[1]) >= len(matrices[0])] = 0
     return [spectrum_of(matrix, rank) for matrix, rank in zip(matrices, ranks, strict=True)]
+
+
+def _rank(length: int, rate: float) -> int:
+    """A higher rate pays for more vectors. Past an eighth of a long axis they gain little."""
+    return min(int(24 + length * (0.1 + 0.3 * rate)), 64 + length // 8)
 
 
 def _write_cube(out: Writer, plain: Cube, cube: Cube) -> None:

@@ -31,11 +31,11 @@ class Basis:
         """Rotate the rows in place, by all reflections at once (Schreiber and Van Loan, 1989)."""
         if not len(self):
             return
-        normals, pivots = self.directions.astype(np.float64), np.diag_indices(len(self))
-        normals /= np.maximum(np.sqrt(np.einsum("ij,ij->i", normals, normals)), TINY)[:, None]
-        normals[pivots] += np.where(normals[pivots] < 0, -1, 1)
-        coupling = np.triu(normals @ normals.T)
-        coupling[pivots] /= 2
+        normals, index = self.directions.astype(np.float64), np.arange(len(self))
+        normals /= np.sqrt(np.einsum("ij,ij->i", normals, normals) + TINY**3)[:, None]
+        normals[index, index] += np.where(normals.diagonal() < 0, -1, 1)
+        # The upper triangle of their Gram matrix, with half its diagonal.
+        coupling = normals @ normals.T * ((np.sign(index - index[:, None]) + 1) / 2)
         factor = np.linalg.inv(coupling)
         weights = ((factor if inverse else factor.T) @ normals).astype(np.float32)
         normals = normals.astype(np.float32)

@@ -75,13 +75,12 @@ class Classes:
         matrix = np.empty((shape[0] * shape[1], shape[2]), np.float32)
         for panel in self._cubes[index]:
             back = panel.order.argsort()
+            shuffled = (back[1:] < back[:-1]).any()
             for band in panel.bands:
                 height = len(band.rows)
-                blocks = [
-                    self._block(n, at, height, right - left) for n, at, left, right in band.blocks
-                ]
+                blocks = [self._block(n, at, height, b - a) for n, at, a, b in band.blocks]
                 values = np.concatenate(blocks, axis=1) if len(blocks) > 1 else blocks[0]
-                matrix[band.rows, panel.columns] = values.take(back, axis=1, mode="clip")
+                matrix[band.rows, panel.columns] = values.take(back, 1) if shuffled else values
         return matrix.reshape(shape)
 
     def _block(self, number: int, offset: int, height: int, width: int) -> Array:

@@ -8,8 +8,8 @@ from m22_flwr.arrays import Array
 
 #: No axis has more reflections than this, which bounds the work for each value.
 MOST_VECTORS = 256
-# A longer axis gets a randomised, partial decomposition.
-_LONGEST_EXACT = 128
+# A longer axis gets a randomised, partial decomposition, unless most of its vectors are wanted.
+_LONGEST_EXACT = 64
 # Past this many times the rank, the Gram matrix costs more than multiplying by the cube twice.
 _LONGEST_GRAM = 8
 
@@ -48,26 +48,32 @@ def spectrum_of(matrix: Array, count: int) -> Spectrum:
     small = count and length <= max(_LONGEST_GRAM * count, _LONGEST_EXACT)
     gram = matrix @ matrix.T if small else None
     diagonal = np.einsum("ij,ij->i", matrix, matrix) if gram is None else gram.diagonal()
-
-    def times_gram(span: Array) -> Array:
-        image: Array = matrix @ (matrix.T @ span) if gram is None else gram @ span
-        return image
-
     if not count:
         values, vectors = np.zeros(0), np.zeros((length, 0), np.float32)
-    elif gram is not None and length <= _LONGEST_EXACT:
+    elif gram is not None and length <= max(1.5 * count, _LONGEST_EXACT):
         values, vectors = np.linalg.eigh(gram)
     else:
-        # Subspace iteration (Halko, Martinsson and Tropp, 2011), from a fixed seed.
-        span = np.random.default_rng(0).standard_normal((length, count), np.float32)
-        for _ in range(2):
-            span = _orthonormal(times_gram(span))
-        values, turn = np.linalg.eigh(span.T @ times_gram(span))
-        vectors = span @ turn
+        values, vectors = _randomised(matrix, gram, count)
     leading = np.maximum(values[::-1][:count].astype(np.float64), 0) * share
     return Spectrum(
         diagonal.astype(np.float64) * share, leading, vectors[:, ::-1][:, :count].copy()
     )
+
+
+def _randomised(matrix: Array, gram: Array | None, count: int) -> tuple[Array, Array]:
+    """Subspace iteration (Halko, Martinsson and Tropp, 2011), from a fixed seed."""
+    start = matrix if gram is None else gram
+    span = _orthonormal(
+        start @ np.random.default_rng(0).standard_normal((start.shape[1], count), np.float32)
+    )
+    if gram is None:
+        span = _orthonormal(matrix @ (matrix.T @ span))
+        image = span.T @ matrix
+        values, turn = np.linalg.eigh(image @ image.T)
+    else:
+        span = _orthonormal(gram @ span)
+        values, turn = np.linalg.eigh(span.T @ gram @ span)
+    return values, span @ turn
 
 
 def _orthonormal(span: Array) -> Array:

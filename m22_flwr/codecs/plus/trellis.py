@@ -15,12 +15,9 @@ import numpy as np
 from m22_flwr.arrays import Array
 
 _STEPS, _MOST_LANES = 128, 2048
-# Errors add up as int16, which is quicker. No path's total can overflow at this scale.
-_ERROR_SCALE, _UNREACHABLE = 2048, 8000
-_PHASE_BITS = 8
-_PHASES = 1 << _PHASE_BITS
-_DISTANCES = ((np.arange(_PHASES) + 0.5) / _PHASES - np.arange(4)[:, None] / 4 + 0.5) % 1 - 0.5
-_ERRORS = np.rint(_ERROR_SCALE * _DISTANCES**2).astype(np.int16)
+# Errors add up as int16, which is quicker. The best path's are at most 128 a step, and any state is
+# three steps from it, so no total overflows.
+_UNREACHABLE = 8000
 _STATES = np.arange(8)
 #: The next state, by state and by bit 1 of n. The parity checks are 13 and 04 in octal.
 _NEXT = (_STATES[:, None] >> 1) ^ (5 * (_STATES[:, None] & 1)) ^ np.array([0, 2])
@@ -28,9 +25,8 @@ _NEXT = (_STATES[:, None] >> 1) ^ (5 * (_STATES[:, None] & 1)) ^ np.array([0, 2]
 _INTO = np.argsort(_NEXT.ravel(), kind="stable").reshape(8, 2).T
 _SOURCE = _INTO >> 1
 _SUBSET = (_SOURCE & 1) + 2 * (_INTO & 1)
-# Walking back, by 8 · a step's decisions + state: the branch's n mod 4, and the state before it.
+# Walking back, by 8 · a step's decisions + state: the state before it.
 _DECIDED = (np.arange(256)[:, None] >> _STATES) & 1
-_TAKEN = _SUBSET[_DECIDED, _STATES].ravel().astype(np.int32)
 _BEFORE = _SOURCE[_DECIDED, _STATES].ravel().astype(np.int16)
 # For the decoder, by 4 · state + j mod 4: whether the point is negative, and 4 · the next state.
 _NEGATIVE = (_STATES[:, None] ^ np.arange(4)) & 1
@@ -76,27 +72,31 @@ def _lanes(values: Array) -> Array:
 
 def _viterbi(targets: Array) -> Array:
     steps, lanes = targets.shape
-    # errors[step, d] is the squared distance to the nearest n ≡ d (mod 4), by way of a table.
-    phases = np.floor(targets * np.float32(_PHASES / 4)).astype(np.int32)
-    errors = _ERRORS.take(phases & (_PHASES - 1), axis=1, mode="clip")
+    # In 64ths, a distance modulo 4 is what int8 arithmetic leaves. So errors[step, d] is the squared
+    # distance to the nearest n ≡ d (mod 4).
+    fixed = np.rint(targets * np.float32(64)).astype(np.int32)
+    distances = fixed.astype(np.int8)[:, None] - np.array([[0], [64], [-128], [-64]], np.int8)
+    errors = distances.astype(np.int16)
+    errors *= errors
+    errors >>= 5
 
     costs = np.full((8, lanes), _UNREACHABLE, np.int16)
     costs[0] = 0
     second = np.empty((steps, 8, lanes), np.uint8)
     for step, decisions in enumerate(second.view(np.bool_)):
         branches = costs.take(_SOURCE, axis=0)
-        branches += errors[:, step][_SUBSET]
+        branches += errors[step].take(_SUBSET, axis=0)
         first, other = branches
         np.less(other, first, out=decisions)
         np.minimum(first, other, out=costs)
 
     second *= (1 << _STATES[:, None]).astype(np.uint8)
     walk = np.bitwise_or.reduce(second, axis=1).astype(np.int16) << 3
-    state = costs.argmin(axis=0).astype(np.int16)
-    for row in walk[::-1]:
-        row += state
-        state = _BEFORE.take(row)
-    subsets = _TAKEN.take(walk)
-    phases >>= _PHASE_BITS - 2
-    points: Array = ((phases - subsets + 2) & ~3) + subsets
+    states = np.empty((steps + 1, lanes), np.int16)
+    states[-1] = costs.argmin(axis=0)
+    for step in reversed(range(steps)):
+        _BEFORE.take(walk[step] + states[step + 1], out=states[step], mode="clip")
+    # Bit 0 of n is its state's parity, and bit 1 is what `_NEXT` leaves to it.
+    subsets = (states[:-1] & 1) | ((states[1:] ^ (states[:-1] >> 1)) & 2)
+    points: Array = (((fixed >> 6) - subsets + 2) & ~3) + subsets
     return points
