@@ -23,12 +23,11 @@ def build_codec(
     `SettingsError` has a line for each problem. A misspelt key is matched against `other_keys`
     too, since it may not have been meant for the codec.
     """
-    default = default_codec()
-    name = given.get("codec", default.name)
+    name = given.get("codec", default_codec().name)
     own = _knobs(name)
     anyone = set().union(*map(_knobs, CODECS))
     problems: list[str] = []
-    settings = {"codec": name} if "codec" in given else default.settings()
+    settings = {"codec": name}
     for key, value in given.items():
         if key in own:
             settings[own[key]] = value

@@ -1,13 +1,14 @@
 """The settings of one run: their names, defaults and checks."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, Self
 
 from m22_flwr.codecs import Codec, codec_from_settings
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment import rules
 from m22_flwr.experiment.codec_choice import build_codec, foreign_knobs, import_codec_file
+from m22_flwr.uplink.receiver import MIN_SHARE_FOR_MEMORY
 
 Scalar = bool | int | float | str
 
@@ -92,8 +93,11 @@ class Settings:
             problems += str(error).splitlines()
         if problems:
             raise SettingsError(listed(problems))
-        values.setdefault("memory", codec.default_memory)
-        return cls(codec=codec, **(_PAPER_TRAINING[values.get("model", "cnn")] | values))
+        settings = cls(codec=codec, **(_PAPER_TRAINING[values.get("model", "cnn")] | values))
+        # The library's default, settled here so that run.json can state the weight.
+        if "memory" not in values and settings.sampled >= MIN_SHARE_FOR_MEMORY * settings.clients:
+            return replace(settings, memory=codec.default_memory)
+        return settings
 
     @classmethod
     def from_run_config(cls, run_config: Mapping[str, Any]) -> Self:

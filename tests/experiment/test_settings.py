@@ -15,6 +15,8 @@ def test_the_default_codec_and_memory_are_the_librarys():
     settings = Settings.parse({})
     assert (settings.codec, settings.memory) == (default_codec(), default_codec().default_memory)
     assert Settings.parse({"rate": 0.1}).codec == default_codec(0.1)
+    for fraction, memory in ((0.25, settings.memory), (0.1, 0)):
+        assert Settings.parse({"clients": 20, "fraction": fraction}).memory == memory
 
 
 @pytest.mark.parametrize(
