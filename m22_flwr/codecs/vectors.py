@@ -30,15 +30,19 @@ def pack_vectors(
     """The vectors at the finest precision that fits `room` bytes. Empty means all zero."""
     if not any(vector.any() for vector in vectors.values()):
         return b""
-    count = sum(vector.size for vector in vectors.values())
-    # A spread for each vector takes about a byte. Where that is too dear, they share one.
-    pooled = room is not None and 2 * len(vectors) > room
-    if pooled:
-        groups = [_Group(np.concatenate([vector.ravel() for vector in vectors.values()]), False)]
-    else:
-        groups = [_Group(vector.ravel(), name in statistics) for name, vector in vectors.items()]
+    # A spread for each vector takes a byte or two. Where that is too dear, they share one.
+    if room is None or room >= 2 * len(vectors):
+        groups = [_Group(v.ravel(), statistic=name in statistics) for name, v in vectors.items()]
+        if section := _fitted(groups, False, room, finest):
+            return section
+    pool = np.concatenate([vector.ravel() for vector in vectors.values()])
+    return _fitted([_Group(pool, centred=False)], True, room, finest)
+
+
+def _fitted(groups: list["_Group"], pooled: bool, room: int | None, finest: int) -> bytes:
     if room is None:
         return _packed(groups, pooled, finest)
+    count = sum(len(group.values) for group in groups)
     # A Gaussian costs about two bits more than its precision.
     precision, best = round(16 * (8 * room / count - 2)), b""
     fits, too_large = _COARSEST - 1, finest + 1
@@ -54,11 +58,14 @@ def pack_vectors(
 
 
 class _Group:
-    def __init__(self, values: Array, statistic: bool) -> None:
+    def __init__(self, values: Array, *, statistic: bool = False, centred: bool = True) -> None:
         self.values = values.astype(np.float64)
         self.statistic = statistic
-        self.mean = float(self.values.mean())
-        spread = max(float(self.values.std()), abs(self.mean) / _MEAN_OVER_SPREAD)
+        # A pool has no mean to send: one vector's shift must not move the others.
+        self.mean = float(self.values.mean()) if centred else 0.0
+        spread = max(
+            math.sqrt(np.mean((self.values - self.mean) ** 2)), abs(self.mean) / _MEAN_OVER_SPREAD
+        )
         self.spread = max(round(2 * math.log2(spread)), _LEAST_SPREAD) if spread else None
 
 

@@ -43,6 +43,17 @@ def test_no_positive_tensor_turns_negative_whatever_its_name_or_shape(codec, dty
         assert all(t.min() >= 1.5e-4 for t in through(codec, trained, sent, **options).values())
 
 
+@pytest.mark.parametrize("rate", [0.15, 0.17, 0.2, 0.3])
+def test_on_the_tightest_budget_a_collapsing_variance_does_not_move_the_biases(rate):
+    trained, sent = models()
+    extra = {f"bias.{i}": np.full(4, 1e-3 * (-1) ** i, np.float32) for i in range(8)}
+    decoded = through(
+        M22Plus(rate=rate), trained | extra, sent | {n: 0 * t for n, t in extra.items()}
+    )
+    assert all(np.abs(decoded[name]).max() < 0.01 for name in extra)
+    assert decoded["norm.running_var"].mean() < 0.5
+
+
 def test_uncompressed_is_bit_exact():
     trained, sent = models()
     decoded = through(Uncompressed(), trained, sent)

@@ -33,7 +33,8 @@ class Basis:
             return
         normals, index = self.directions.astype(np.float64), np.arange(len(self))
         normals /= np.sqrt(np.einsum("ij,ij->i", normals, normals) + TINY**3)[:, None]
-        normals[index, index] += np.where(normals.diagonal() < 0, -1, 1)
+        # A pivot is negative as meant. Were rounding to flip it, the later vectors would turn too.
+        normals[index, index] = -np.abs(normals.diagonal()) - 1
         # The upper triangle of their Gram matrix, with half its diagonal.
         coupling = normals @ normals.T * ((np.sign(index - index[:, None]) + 1) / 2)
         factor = np.linalg.inv(coupling)

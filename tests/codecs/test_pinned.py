@@ -1,0 +1,66 @@
+"""Payloads of each format version, as stored. They must decode for ever: never regenerate them."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from m22_flwr import M22Plus, Uncompressed, decode
+from m22_flwr.codecs import decode_reply, describe
+from tests.codecs.models import CODECS, layout, small_update, snr
+
+SAMPLES = Path(__file__).parent / "samples"
+PAYLOADS = sorted(SAMPLES.glob("v*/*.m22"))
+
+
+def stored(path):
+    with np.load(path) as tensors:
+        return dict(tensors)
+
+
+@pytest.mark.parametrize("path", PAYLOADS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_stored_payload_decodes_to_what_it_did(path):
+    read = decode_reply if path.stem.endswith("reply") else decode
+    decoded = read(path.read_bytes(), stored(path.parent / "model.npz"))
+    expected = stored(path.with_suffix(".npz"))
+    assert layout(decoded) == layout(expected)
+    for name, tensor in expected.items():
+        rounding = 1e-5 * np.abs(tensor).max(initial=0) if tensor.dtype.kind == "f" else 0
+        np.testing.assert_allclose(decoded[name], tensor, rtol=0, atol=rounding, err_msg=name)
+
+
+def test_every_codec_has_a_stored_payload():
+    assert {describe(path.read_bytes()).codec for path in PAYLOADS} == {c.name for c in CODECS}
+
+
+def test_the_example_of_the_specification():
+    page = (Path(__file__).parents[2] / "docs" / "payload.md").read_text(encoding="utf-8")
+    lines = page.split("```hex\n")[1].split("```")[0].splitlines()
+    expected = bytes.fromhex("".join(line.partition("#")[0] for line in lines))
+    assert Uncompressed().encode({"w": np.array([1, -2], np.float32)}) == expected
+
+
+def test_a_payload_decodes_alike_under_other_threads_and_cpu_features(tmp_path):
+    """The other process has none of NumPy's optional SIMD code, and two threads."""
+    ours = M22Plus(rate=1).encode(small_update())
+    (tmp_path / "ours").write_bytes(ours)
+    script = """
+import sys, pathlib, numpy
+from m22_flwr import M22Plus, decode
+from tests.codecs.models import small_update
+assert not numpy.show_config("dicts")["SIMD Extensions"].get("found")
+folder, update = pathlib.Path(sys.argv[1]), small_update()
+numpy.savez(folder / "ours.npz", **decode((folder / "ours").read_bytes(), update))
+(folder / "theirs").write_bytes(theirs := M22Plus(rate=1).encode(update))
+numpy.savez(folder / "theirs.npz", **decode(theirs, update))
+"""
+    features = " ".join(np.show_config("dicts")["SIMD Extensions"].get("found", []))
+    changed = {"NPY_DISABLE_CPU_FEATURES": features, "OPENBLAS_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", script, str(tmp_path)]
+    subprocess.run(command, env=os.environ | changed, cwd=Path(__file__).parents[2], check=True)
+    for name in ("ours", "theirs"):
+        here = decode((tmp_path / name).read_bytes(), small_update())
+        assert snr(here, stored(tmp_path / f"{name}.npz")) > 100
