@@ -26,6 +26,8 @@ def test_a_stored_payload_decodes_to_what_it_did(path):
     read = decode_reply if path.stem.endswith("reply") else decode
     decoded = read(path.read_bytes(), stored(path.parent / "model.npz"))
     expected = stored(path.with_suffix(".npz"))
+    # Of a large tensor, only every 101st value is stored.
+    decoded = {n: t.ravel()[::101] if t.size > 10**5 else t for n, t in decoded.items()}
     assert layout(decoded) == layout(expected)
     for name, tensor in expected.items():
         rounding = 1e-5 * np.abs(tensor).max(initial=0) if tensor.dtype.kind == "f" else 0
