@@ -8,13 +8,13 @@ import io
 import math
 from collections.abc import Mapping
 
-import ml_dtypes
 import numpy as np
 from flwr.app import Array as Serialized
 from flwr.app import ArrayRecord, Error, RecordDict
 from numpy.lib import format as npy
 
 from m22_flwr.arrays import Array, Tensors
+from m22_flwr.bitstream.layout import dtype_named
 from m22_flwr.uplink.verdict import Reply
 
 CONFIG_KEY = "m22-settings"
@@ -24,7 +24,6 @@ NUMPY_STYPE = "numpy.ndarray"
 # A NumPyClient can only return arrays. No arithmetic is defined on this dtype.
 PAYLOAD_DTYPE = np.dtype([("m22", np.uint8)])
 
-_BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
 _HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 
 
@@ -41,12 +40,12 @@ def view(data: bytes) -> Array:
 
 def typed(tensor: Array) -> Array:
     """`tensor` with its true dtype: NPY stores bfloat16 as two bytes of no type."""
-    return tensor.view(_BFLOAT16) if tensor.dtype == np.dtype("V2") else tensor
+    return tensor.view(dtype_named("bfloat16")) if tensor.dtype == np.dtype("V2") else tensor
 
 
 def widened(tensor: Array) -> Array:
     """bfloat16 as float32, which is exact. No Flower strategy can compute on the former."""
-    return tensor.astype(np.float32) if tensor.dtype == _BFLOAT16 else tensor
+    return tensor.astype(np.float32) if tensor.dtype.name == "bfloat16" else tensor
 
 
 def views(tensors: Mapping[str, bytes]) -> Tensors:

@@ -7,14 +7,12 @@ to the size of the node's own training step instead.
 
 from dataclasses import dataclass
 
-import ml_dtypes
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs import is_float, running_statistics
 from m22_flwr.uplink.model import (
     difference,
-    first_non_finite,
     layout,
     layout_checksum,
     norm,
@@ -33,7 +31,8 @@ MAX_STEPS = 8.0
 class Memory:
     """The `residual` that compression dropped in `round`, from a model with this `layout`.
 
-    It is kept in bfloat16: half the size, and an error far below that of any codec.
+    It is kept as the upper 16 bits of each float32: half the size, with an error far below that of
+    any codec. That is bfloat16, without the import of ml_dtypes that a node would pay each round.
     """
 
     round: int
@@ -52,7 +51,7 @@ def recall(
     if not 0 < round_number - memory.round <= MAX_AGE:
         return MemoryState.EXPIRED, {}
     fits = layout(memory.residual).items() <= layout(received).items()
-    if not fits or first_non_finite(memory.residual, {}) is not None:
+    if not (fits and all(map(_is_sound, memory.residual.values()))):
         return MemoryState.EMPTY, {}
     return MemoryState.CARRIED, memory.residual
 
@@ -63,7 +62,9 @@ def add_to_model(received: Tensors, residual: Tensors, weight: float) -> dict[st
     for name, dropped in residual.items():
         tensor = received[name]
         if is_float(tensor.dtype):
-            start[name] = np.asarray(tensor + _weighted(dropped, weight)).astype(tensor.dtype)
+            start[name] = np.asarray(tensor + weight * unpack_residual(dropped)).astype(
+                tensor.dtype
+            )
     return start
 
 
@@ -80,7 +81,7 @@ def remembered_steps(trained: Tensors, start: Tensors) -> dict[str, float]:
 def carry_over(residual: Tensors, weight: float, steps: dict[str, float]) -> dict[str, Array]:
     """The usual placement: what to add to the update before it is encoded."""
     return {
-        name: _shortened(_weighted(residual[name], weight), MAX_STEPS * step)
+        name: _shortened(weight * unpack_residual(residual[name]), MAX_STEPS * step)
         for name, step in steps.items()
         if name in residual
     }
@@ -105,12 +106,23 @@ def dropped(
         # The margin is for rounding: a tensor that was dropped whole has error == meant.
         overshot = norm(error) > 1.001 * norm(meant)
         error = _shortened(error, step if overshot else MAX_STEPS * step)
-        residual[name] = error.astype(ml_dtypes.bfloat16)
+        residual[name] = pack_residual(error)
     return residual
 
 
-def _weighted(tensor: Array, weight: float) -> Array:
-    return np.asarray(np.multiply(tensor, weight, dtype=np.float32))
+def pack_residual(tensor: Array) -> Array:
+    """`tensor` as a `Memory` holds it, rounded to the nearest."""
+    bits = tensor.astype(np.float32, copy=False).view(np.uint32)
+    return np.asarray((bits + 0x8000) >> 16).astype(np.uint16)
+
+
+def unpack_residual(packed: Array) -> Array:
+    """The inverse of `pack_residual`."""
+    return np.asarray(packed.astype(np.uint32) << 16).view(np.float32)
+
+
+def _is_sound(packed: Array) -> bool:
+    return packed.dtype == np.uint16 and bool(np.isfinite(unpack_residual(packed)).all())
 
 
 def _shortened(tensor: Array, limit: float) -> Array:

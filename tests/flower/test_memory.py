@@ -186,7 +186,11 @@ def test_a_failed_round_leaves_the_memory_as_it_was(api, placement):
 
 
 @pytest.mark.parametrize("placement", PLACEMENTS)
-@pytest.mark.parametrize("junk", [np.full((128, 96), np.nan), np.ones(3)], ids=["nan", "shape"])
+@pytest.mark.parametrize(
+    "junk",
+    [np.full((128, 96), 0x7FC0, np.uint16), np.ones(3, np.uint16), np.ones((128, 96))],
+    ids=["nan", "shape", "dtype"],
+)
 def test_damaged_memory_is_dropped(placement, junk):
     federation = Federation("message", [Node()])
 

@@ -3,12 +3,23 @@
 import numpy as np
 import pytest
 
-from m22_flwr.uplink.memory import MAX_STEPS, add_to_model, carry_over, dropped
+from m22_flwr.uplink.memory import (
+    MAX_STEPS,
+    add_to_model,
+    carry_over,
+    dropped,
+    pack_residual,
+    unpack_residual,
+)
 from m22_flwr.uplink.model import step_lengths
 
 
 def vector(*values, dtype=np.float32):
     return {"w": np.array(values, dtype)}
+
+
+def stored(*values):
+    return {"w": pack_residual(np.array(values))}
 
 
 def residual(decoded, carry=None):
@@ -18,7 +29,7 @@ def residual(decoded, carry=None):
     found = dropped(
         trained=trained, received=received, carry=carry or {}, decoded=decoded, steps=steps
     )
-    return found["w"].astype(float).tolist()
+    return unpack_residual(found["w"]).tolist()
 
 
 def test_the_residual_is_what_was_meant_less_what_was_decoded():
@@ -39,9 +50,14 @@ def test_the_residual_is_bounded_by_the_step():
     assert kept == pytest.approx([3 * MAX_STEPS, 4 * MAX_STEPS])
 
 
+@pytest.mark.parametrize(("value", "kept"), [(1 + 2**-9, 1), (-1 - 3 * 2**-9, -1 - 2**-7), (0, 0)])
+def test_a_residual_is_rounded_to_the_nearest_bfloat16(value, kept):
+    assert unpack_residual(pack_residual(np.array(value, np.float32))) == kept
+
+
 def test_a_spike_is_cut_to_the_scale_of_the_next_step():
-    assert carry_over(vector(6, 8), 0.5, {"w": 1.0})["w"].tolist() == [3, 4]
-    assert carry_over(vector(0, 1e6), 0.5, {"w": 1.0})["w"] == pytest.approx([0, MAX_STEPS])
+    assert carry_over(stored(6, 8), 0.5, {"w": 1.0})["w"].tolist() == [3, 4]
+    assert carry_over(stored(0, 1e6), 0.5, {"w": 1.0})["w"] == pytest.approx([0, MAX_STEPS])
 
 
 def test_half_precision_steps_do_not_overflow():
@@ -49,5 +65,5 @@ def test_half_precision_steps_do_not_overflow():
 
 
 def test_the_start_of_training_keeps_its_dtype():
-    start = add_to_model(vector(1, 2, dtype="f2"), vector(2, 4), 0.5)
+    start = add_to_model(vector(1, 2, dtype="f2"), stored(2, 4), 0.5)
     np.testing.assert_array_equal(start["w"], np.array([2, 4], "f2"), strict=True)
