@@ -40,15 +40,12 @@ def progress_line(rounds: Sequence[RoundRow], settings: Settings) -> str:
     row = rounds[-1]
     recent = rounds[1:][-3:] or rounds  # the first round also pays for imports
     left = (settings.rounds - row.round) * sum(r.seconds for r in recent) / len(recent)
-    line = (
+    return (
         f"round {row.round:>{len(str(settings.rounds))}}/{settings.rounds}  "
         f"accuracy {row.accuracy:6.1%}  loss {row.loss:6.3f}  "
         f"uplink {format_bytes(row.uplink_bytes):>8}  "
         f"{row.uncompressed_bytes / row.uplink_bytes:5.1f}× smaller  {format_duration(left)} left"
     )
-    if row.replies < settings.sampled:
-        line += f"  (only {row.replies} of {settings.sampled} replies: see ledger.csv)"
-    return line
 
 
 # These import torch, which takes seconds, only once the quick checks have passed.
@@ -79,6 +76,7 @@ def _follow(folder: RunFolder) -> None:
     from m22_flwr.experiment.launcher import POLL_SECONDS, Launch
 
     settings = folder.settings()
+    way_on = f"To go on: m22 run --resume {shlex.quote(str(folder.path))}"
     try:
         with Launch(folder, settings) as launch:
             print(
@@ -94,7 +92,9 @@ def _follow(folder: RunFolder) -> None:
                 for row in launch.new_rounds():
                     print(progress_line(folder.rounds()[: row.round], settings), flush=True)
     except KeyboardInterrupt as stop:
-        stop.add_note(f"To go on: m22 run --resume {shlex.quote(str(folder.path))}")
+        stop.add_note(way_on)
         raise
     if not folder.finished:
-        raise RunError(f"the run failed: {launch.failure()}\nThe whole log is {folder.log_file}")
+        raise RunError(
+            f"the run failed: {launch.failure()}\nThe whole log is {folder.log_file}. {way_on}"
+        )

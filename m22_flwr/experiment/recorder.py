@@ -86,13 +86,22 @@ class Recorder:
         metrics: MetricRecord | None,
         ledger: Iterable[LedgerEntry],
     ) -> None:
-        """Evaluate the round's model and commit it. A round without one ends the run."""
+        """Evaluate the round's model and commit it.
+
+        The strategy would go on without a client that failed. An experiment must not: its numbers
+        would no longer be its seed's. So the run ends, and resuming it repeats the round.
+        """
         server_round = self._done + 1
         entries = [self._ledger_row(entry) for entry in ledger if entry.round == server_round]
         entries.sort(key=lambda entry: entry.node)
+        if lost := [entry for entry in entries if entry.status != "ok"]:
+            reasons = "".join(f"\n  node {e.node}: {e.status}: {e.detail}" for e in lost[:3])
+            raise RunError(
+                f"{len(lost)} of {len(entries)} clients sent no usable update "
+                f"in round {server_round}{reasons}"
+            )
         if arrays is None or metrics is None:
-            reasons = "".join(f"\n  node {e.node}: {e.status}: {e.detail}" for e in entries[:3])
-            raise RunError(f"no client sent a usable update in round {server_round}{reasons}")
+            raise RunError(f"the model is no longer finite after round {server_round}")
         state = to_state(arrays)
         accuracy, loss = evaluate(self.settings, state)
         nominal = [entry.nominal_bits for entry in entries if entry.nominal_bits is not None]
@@ -106,7 +115,7 @@ class Recorder:
             uncompressed_bytes=sum(entry.uncompressed_bytes for entry in entries),
             nominal_bits=sum(nominal) if nominal else None,
             step_norm=float(f"{step_norm(self._state, state):.7g}"),
-            replies=sum(entry.status == "ok" for entry in entries),
+            replies=len(entries),
             seconds=round(now - self._started, 2),
         )
         self._folder.commit(row, entries, state)

@@ -64,7 +64,6 @@ def test_progress():
     ]
     assert progress_line(rounds, Settings.parse({})) == (
         "round  2/10  accuracy  50.0%  loss  1.250  uplink  41.4 kB  100.0× smaller  1:20 left"
-        "  (only 1 of 2 replies: see ledger.csv)"
     )
 
 

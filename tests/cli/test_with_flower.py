@@ -3,6 +3,7 @@
 import contextlib
 import ipaddress
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -96,7 +97,7 @@ def test_a_study_with_a_users_codec_and_a_run_that_diverges(tmp_path, m22, capsy
     )
     output, _ = compare.communicate(timeout=900)
     assert compare.returncode == 1, output
-    assert "Diverges, seed 0: FAILED: no client sent a usable update" in output
+    assert re.search("Diverges, seed 0: FAILED: . of 2 clients sent no usable update", output)
     assert "Sign, seed 0: finished" in output
     ledger = RunFolder(tmp_path / "runs/mine/sign-seed-0").ledger()
     assert [entry.codec for entry in ledger] == ["sample-sign"] * 4

@@ -77,15 +77,9 @@ def test_the_schedule_and_the_memory_reach_the_clients(tmp_path):
     assert len({rounds[1].step_norm for rounds in runs}) == len(variants)
 
 
-def test_a_round_goes_on_without_one_client(tmp_path):
-    folder = run_in_process(tmp_path / "run", PAPER, broken=[(1, 0)])
-    assert [row.replies for row in folder.rounds()] == [1, 2]
-    assert (folder.ledger()[0].status, folder.finished) == ("failed", True)
-
-
-def test_a_round_with_no_reply_ends_the_run_and_resuming_gives_the_unbroken_run(tmp_path):
-    with pytest.raises(RunError, match="no client sent a usable update in round 2"):
-        run_in_process(tmp_path / "run", PAPER, broken=[(2, 0), (2, 1)])
+def test_a_lost_client_ends_the_run_and_resuming_gives_the_unbroken_run(tmp_path):
+    with pytest.raises(RunError, match="1 of 2 clients sent no usable update in round 2"):
+        run_in_process(tmp_path / "run", PAPER, broken=[(2, 1)])
     folder = RunFolder(tmp_path / "run")
     assert "out of order" in folder.error_file.read_text()
     with pytest.raises(RunError, match="already holds a run"):

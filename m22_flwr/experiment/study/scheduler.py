@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from statistics import fmean
 
 import psutil
 
@@ -36,8 +37,9 @@ class Scheduler:
         self._waiting = list(self._jobs.all)
         self._running: dict[Job, Launch] = {}
         self._failed: list[Job] = []
-        self._rounds_done = 0
-        self._began = time.monotonic()
+        self._launched_at: dict[Job, float] = {}
+        self._first_rounds: list[float] = []  # seconds, with Flower's start
+        self._later_rounds: list[float] = []
 
     def run(self) -> list[str]:
         """Run until every job has ended, and return the names of those that failed."""
@@ -77,6 +79,7 @@ class Scheduler:
                 self._write_index()
                 if not job.finished:
                     self._running[job] = launch = Launch(folder, job.settings)
+                    self._launched_at[job] = time.monotonic()
                     self._tell(job, f"starts at round {launch.rounds_done + 1}")
             except RunError as error:
                 self._fail(job, str(error))
@@ -85,9 +88,12 @@ class Scheduler:
         for job, launch in list(self._running.items()):
             ended = launch.ended
             for row in launch.new_rounds():
-                self._rounds_done += 1
+                if job in self._launched_at:
+                    self._first_rounds.append(time.monotonic() - self._launched_at.pop(job))
+                else:
+                    self._later_rounds.append(row.seconds)
                 progress = f"round {row.round}/{job.settings.rounds}, accuracy {row.accuracy:.1%}"
-                self._tell(job, f"{progress}; about {self._time_left()} left in all")
+                self._tell(job, progress + self._time_left())
             if ended:
                 self._running.pop(job).close()
                 if job.finished:
@@ -96,9 +102,14 @@ class Scheduler:
                     self._fail(job, launch.failure())
 
     def _time_left(self) -> str:
-        rounds = sum(job.settings.rounds for job in (*self._waiting, *self._running))
+        if not self._later_rounds:
+            return ""
+        jobs = [*self._waiting, *self._running]
+        starts = len(self._waiting) + len(self._launched_at.keys() & self._running.keys())
+        rounds = sum(job.settings.rounds for job in jobs)
         rounds -= sum(launch.rounds_done for launch in self._running.values())
-        return format_duration(rounds * (time.monotonic() - self._began) / self._rounds_done)
+        seconds = starts * fmean(self._first_rounds) + (rounds - starts) * fmean(self._later_rounds)
+        return f"; about {format_duration(seconds / min(self._slots, len(jobs)))} left in all"
 
     def _fail(self, job: Job, reason: str) -> None:
         self._failed.append(job)

@@ -73,6 +73,13 @@ def test_a_run_with_memory_starts_again_rather_than_go_on_without_it(lab):
     assert lab.started == [("g2-seed-0-2", 0)]
 
 
+def test_the_time_left_counts_the_rounds_of_every_run(lab, capsys):
+    """After the first run, three have a 10-second second round to do, two at a time."""
+    lab.compare(TWO_CURVES, seeds="0,1")
+    line = next(line for line in capsys.readouterr().out.splitlines() if "left in all" in line)
+    assert line.startswith("[0/4] G2, seed 0: round 2/2, accuracy 50.0%; about 0:1")
+
+
 def test_other_settings_get_other_folders(lab):
     lab.compare(TWO_CURVES)
     lab.compare(TWO_CURVES, rounds=3)
