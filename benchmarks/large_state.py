@@ -1,10 +1,10 @@
-"""A state dict above 2 GB makes the round trip: server, Flower's serialisation, node, and back.
+"""A state dict above 2 GB makes the round trip: from the server to a node, and back.
 
     python benchmarks/large_state.py [--gigabytes 2.2] [--codec default uncompressed]
 
-2 GB is where 32-bit lengths and protobuf messages end. Messages cross as Flower's transport sends
-them, cut into hashed objects and rebuilt, though no socket lies between. Both ends run in this one
-process, which needs about eight times the model's size in memory.
+2 GB is where 32-bit lengths and protobuf messages end. The reply crosses as Flower's transport
+sends it, cut into hashed objects and rebuilt, though no socket lies between. Both ends run in this
+one process, which needs about six times the model's size in memory.
 """
 
 import argparse
@@ -64,7 +64,7 @@ def round_trip(name: str, model: ArrayRecord) -> None:
 
     started = time.process_time()
     (message,) = strategy.configure_train(1, model, ConfigRecord(), OneNode())
-    reply = transported(app(transported(message), context))
+    reply = transported(app(message, context))
     # A SuperNode hands the node's state from process to process as one protobuf message.
     state_bytes = len(serde.context_to_proto(context).SerializeToString())
     del context

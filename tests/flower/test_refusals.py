@@ -12,7 +12,7 @@ from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.server.workflow import SecAggPlusWorkflow, SecAggWorkflow
 from flwr.serverapp import strategy as message
 
-from m22_flwr.codecs import M22
+from m22_flwr.codecs import M22, M22Plus
 from m22_flwr.errors import BudgetError, SettingsError, UpdateError
 from m22_flwr.flower import M22Client, M22MessageStrategy, M22Strategy, wire
 from tests.flower.federation import Federation, Node, initial_model, new_context, statuses
@@ -24,7 +24,11 @@ def test_a_model_too_small_for_its_budget_is_refused_before_any_node_trains(api)
     with pytest.raises(BudgetError) as caught:
         federation.train(federation.wrap(), model=tiny)
     assert federation.round == 0
-    assert caught.value.smallest_rate > 0.3
+
+    federation = Federation(api, [Node(lambda model, *_: {"w": model["w"] + 1})])
+    strategy = federation.wrap(codec=M22Plus(rate=caught.value.smallest_rate))
+    federation.train(strategy, model=tiny)
+    assert statuses(strategy) == {1: "ok"}
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,141 @@
+"""Follow docs/deployment.md: a real SuperLink and two SuperNodes, with TLS and authentication.
+
+One run serves all tests. Each node reaches the SuperLink through a relay that counts its bytes, and
+the second is killed in the last round.
+"""
+
+import re
+import shutil
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from tests.deployment.relay import Relay
+from tests.deployment.terminals import Terminal, free_port, listens
+
+ROOT = Path(__file__).parents[2]
+ROUNDS = 3
+VALUES = 64 * 8192 + 8192 + 8192 * 10 + 10
+
+# The overhead that the guide states.
+TLS_FACTOR, BYTES_A_ROUND, BYTES_A_SECOND = 1.002, 30_000, 300
+
+pytestmark = pytest.mark.skipif(
+    not all(map(shutil.which, ("bash", "openssl", "ssh-keygen"))),
+    reason="the guide needs bash, openssl and ssh-keygen",
+)
+
+
+class Meter:
+    """Notes the time and a relay's count each time that its node has sent a reply."""
+
+    def __init__(self, node, relay):
+        self._node, self._relay, self._readings = node, relay, {}
+
+    def read(self):
+        replies = self._node.output.count("Sent successfully")
+        self._readings.setdefault(replies, (self._relay.uplink_bytes, time.monotonic()))
+
+    def round(self, number):
+        """The bytes and the seconds from one reply to the next."""
+        before, after = self._readings[number - 1], self._readings[number]
+        return after[0] - before[0], after[1] - before[1]
+
+
+def guide_commands():
+    guide = (ROOT / "docs" / "deployment.md").read_text(encoding="utf-8")
+    return re.findall(r"```sh\n(.*?)```", guide, re.DOTALL)
+
+
+@pytest.fixture(scope="module")
+def deployment(tmp_path_factory):
+    home, port = tmp_path_factory.mktemp("deployment"), free_port()
+    shutil.copytree(ROOT / "examples" / "scikit-learn", home / "examples" / "scikit-learn")
+    make_keys, start_link, register, *start_nodes, start_run = guide_commands()
+
+    with ExitStack() as stack:
+
+        def terminal(name, command, link_port=port):
+            command = re.sub(
+                r"\b(8000|909\d)\b",
+                lambda found: str(link_port if found[1] == "8000" else free_port()),
+                command,
+            )
+            return stack.enter_context(Terminal(command, home, name))
+
+        def complete(name, command):
+            finished = terminal(name, command)
+            assert finished.exit_code() == 0, finished.output
+            return finished.output
+
+        complete("keys", make_keys + "ssh-keygen -q -t ecdsa -b 384 -N '' -f stranger")
+        terminal("superlink", start_link).wait_until(lambda: listens(port))
+        ids = re.findall(r"SuperNode (\d+) registered", complete("register", register))
+
+        relays = [stack.enter_context(Relay(port)) for _ in start_nodes]
+        nodes = [terminal(f"node{i}", start_nodes[i], relays[i].port) for i in range(2)]
+        for node in nodes:
+            node.wait_until(lambda node=node: "SuperNode ID" in node.output)
+
+        run, meters = (
+            terminal("run", start_run),
+            [Meter(*pair) for pair in zip(nodes, relays, strict=True)],
+        )
+
+        def last_round_begins():
+            for meter in meters:
+                meter.read()
+            return nodes[1].output.count("Receiving: train") == ROUNDS
+
+        run.wait_until(last_round_begins)
+        nodes[1].kill()
+
+        # The SuperLink takes up to a minute to miss the node: time enough for a stranger to knock.
+        stranger = terminal("stranger", start_nodes[0].replace("keys/node0", "keys/stranger"))
+        stranger_code = stranger.exit_code()
+        run.exit_code()
+
+    rows = re.findall(r"Round (\d), node (\d+): (\S+), (\d+) bytes", run.output)
+    assert rows, run.output
+    return SimpleNamespace(
+        log=run.output,
+        ledger={(int(n), ids.index(node)): (status, int(size)) for n, node, status, size in rows},
+        meters=meters,
+        stranger=(stranger_code, stranger.output),
+    )
+
+
+def test_the_model_learns(deployment):
+    assert float(re.search(r"Accuracy: ([\d.]+)%", deployment.log)[1]) > 85
+
+
+def test_an_unregistered_node_is_refused(deployment):
+    code, output = deployment.stranger
+    assert code != 0
+    assert "SuperNode ID" not in output
+    assert "Failed to activate SuperNode" in output, output
+
+
+@pytest.mark.parametrize(("node", "rate"), [(0, 2.0), (1, 0.5)])
+def test_each_node_keeps_its_budget(deployment, node, rate):
+    for number in (1, 2):
+        status, size = deployment.ledger[number, node]
+        assert status == "ok"
+        assert 0.9 * rate < 8 * size / VALUES <= rate
+
+
+@pytest.mark.parametrize("node", [0, 1])
+def test_the_ledger_agrees_with_the_socket(deployment, node):
+    billed, (sent, seconds) = deployment.ledger[2, node][1], deployment.meters[node].round(2)
+    print(f"Node {node}, round 2: {billed} bytes billed, {sent} sent in {seconds:.0f} s")
+    assert billed < sent <= TLS_FACTOR * billed + BYTES_A_ROUND + BYTES_A_SECOND * seconds
+
+
+def test_the_round_goes_on_without_a_killed_node(deployment):
+    assert len(deployment.ledger) == 2 * ROUNDS
+    assert deployment.ledger[ROUNDS, 0][0] == "ok"
+    assert deployment.ledger[ROUNDS, 1] == ("failed", 0)
+    assert "Node Unavailable" in deployment.log
