@@ -30,7 +30,10 @@ def build_codec(
     settings = {"codec": name}
     for key, value in given.items():
         if key in own:
-            settings[own[key]] = value
+            # Laws are named in any letter case, and a study must see that such runs are the same.
+            settings[own[key]] = (
+                value.lower() if key == "family" and isinstance(value, str) else value
+            )
         elif key in anyone and _is_codec(name):
             takes = ", ".join(own) or "no knobs"
             problems.append(f"{key} is not a knob of codec={name}, which takes {takes}.")

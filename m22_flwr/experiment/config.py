@@ -43,6 +43,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise SettingsError(f"{path} is not valid TOML: {error}") from error
+    if not table:
+        raise SettingsError(f"{path} holds no settings: is it the right file?")
     return spelt_as_usual(table)
 
 

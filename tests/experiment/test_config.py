@@ -24,8 +24,9 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         (b"a = " + b"[" * 10_000, "not valid TOML"),
         (b"rounds = " + b"9" * 10_000, "not valid TOML"),
         (b"#" * 2_000_000, "larger than"),
+        (b"", "holds no settings"),
     ],
-    ids=["code page", "syntax", "twice", "deep", "long number", "huge"],
+    ids=["code page", "syntax", "twice", "deep", "long number", "huge", "empty"],
 )
 def test_a_bad_file_is_refused_with_the_cause(tmp_path, content, words):
     (tmp_path / "a.toml").write_bytes(content)

@@ -95,9 +95,13 @@ def test_the_last_m_of_a_schedule_holds():
     assert [settings.codec_for(n) for n in (1, 2, 9)] == [M22(m=m, keep=0.6) for m in (8, 4, 4)]
 
 
-def test_where_a_run_happens_is_no_part_of_the_experiment():
+def test_spelling_and_where_a_run_happens_are_no_part_of_the_experiment():
     plain = Settings.parse({}).experiment()
     assert Settings.parse({"cores": 1, "device": "cpu"}).experiment() == plain
+    law = {"codec": "M22", "keep": 1, "family": "GenNorm"}
+    assert (
+        Settings.parse(law).experiment() == Settings.parse({"codec": "m22", "keep": 1}).experiment()
+    )
     assert Settings.parse({"seed": 1}).experiment() != plain
 
 

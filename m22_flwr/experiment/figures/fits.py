@@ -23,6 +23,7 @@ _CANDIDATES: dict[str, tuple[str, float | tuple[float, float] | None]] = {
     "dweibull, any c": ("dweibull", (0.25, 8.0)),
 }
 _EDGES = np.linspace(-4, 4, 81)
+_LAPLACE_PEAK = 0.5**0.5
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,11 @@ def draw_fits(bars: Sequence[Bar], fits: Sequence[Fit]) -> Figure:
         for (name, (family, _)), colour in zip(_CANDIDATES.items(), COLOURS, strict=False):
             if fit := laws.get(name):
                 label = f"{name}: {fit.shape:.2f}, {fit.log_likelihood:.3f}, {fit.ks_distance:.3f}"
-                axes.plot(z, np.exp(law_named(family).log_pdf(z, fit.shape)), c=colour, label=label)
-        axes.set(xlabel="Standard deviations", ylabel="Density", ylim=(0, 1.9 * max(heights)))
+                density = np.exp(law_named(family).log_pdf(z, fit.shape))
+                style = "--" if family == "dweibull" else "-"  # at c = 1 it lies on the Laplace law
+                axes.plot(z, density, style, color=colour, label=label)
+        top = 1.5 * max(*heights, _LAPLACE_PEAK)  # room for the legend
+        axes.set(xlabel="Standard deviations", ylabel="Density", ylim=(0, top))
         axes.set_title(f"{shown[0].tensor}, {keep:.0%} kept", fontsize="medium", parse_math=False)
         axes.legend(title="law: shape, log-likelihood, KS", fontsize=8, title_fontsize=8, loc=2)
     return figure
