@@ -60,7 +60,7 @@ def contenders(update: Tensors, peers: set[str]) -> dict[str, Contender]:
         "M22Plus": Ours(M22Plus(rate=RATE, m=0)),
     }
     if "nncodec" in peers:
-        qp, bits = coarse_qp(update) + 1, {}
+        qp, bits = coarse_qp(update) + 1, dict[int, float]()
         while not bits or not min(bits.values()) <= RATE <= max(bits.values()):
             bits[qp] = point(NNCodec(qp), update)[0]
             qp += 1 if bits[qp] > RATE else -1

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import tempfile
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -112,4 +113,4 @@ def point(contender: Contender, update: Tensors) -> tuple[float, float]:
 def coarse_qp(update: Tensors) -> int:
     """A qp whose step, 2^(qp/4), is about three times the update's root mean square."""
     energy = sum(float(np.square(tensor).sum()) for tensor in update.values())
-    return round(4 * np.log2(3 * np.sqrt(energy / float_count(update))))
+    return round(4 * math.log2(3 * math.sqrt(energy / float_count(update))))

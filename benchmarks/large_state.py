@@ -1,6 +1,6 @@
 """A state dict above 2 GB makes the round trip: from the server to a node, and back.
 
-    python benchmarks/large_state.py [--gigabytes 2.2] [--codec default uncompressed]
+    python -m benchmarks.large_state [--gigabytes 2.2] [--codec default uncompressed]
 
 2 GB is where 32-bit lengths and protobuf messages end. The reply crosses as Flower's transport
 sends it, cut into hashed objects and rebuilt, though no socket lies between. Both ends run in this
@@ -10,11 +10,13 @@ one process, which needs about six times the model's size in memory.
 import argparse
 import logging
 import time
+from typing import cast
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.common import serde
+from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 from flwr.supercore.inflatable.inflatable_object import (
     get_all_nested_objects,
@@ -42,8 +44,9 @@ def step_of(name: str) -> np.ndarray:
 def train(message: Message, context: Context) -> Message:
     received = message.content.array_records["arrays"]
     trained = {name: Array(array.numpy() + step_of(name)) for name, array in received.items()}
-    content = {"arrays": ArrayRecord(trained), "metrics": MetricRecord({"num-examples": 1})}
-    return Message(RecordDict(content), reply_to=message)
+    metrics = MetricRecord({"num-examples": 1})
+    content = RecordDict({"arrays": ArrayRecord(trained), "metrics": metrics})
+    return Message(content, reply_to=message)
 
 
 class OneNode:
@@ -54,7 +57,7 @@ class OneNode:
 def transported(message: Message) -> Message:
     with no_object_id_recompute():
         contents = {key: part.deflate() for key, part in get_all_nested_objects(message).items()}
-        return inflate_object_from_contents(message.object_id, contents)
+        return cast(Message, inflate_object_from_contents(message.object_id, contents))
 
 
 def round_trip(name: str, model: ArrayRecord) -> None:
@@ -63,7 +66,7 @@ def round_trip(name: str, model: ArrayRecord) -> None:
     context = Context(run_id=1, node_id=2, node_config={}, state=RecordDict(), run_config={})
 
     started = time.process_time()
-    (message,) = strategy.configure_train(1, model, ConfigRecord(), OneNode())
+    (message,) = strategy.configure_train(1, model, ConfigRecord(), cast(Grid, OneNode()))
     reply = transported(app(message, context))
     # A SuperNode hands the node's state from process to process as one protobuf message.
     state_bytes = len(serde.context_to_proto(context).SerializeToString())

@@ -1,6 +1,6 @@
 """The server's peak memory with M22 and without, in a simulation of 100 nodes on non-IID data.
 
-    python benchmarks/server_memory.py [--rounds 20] [--width 1024]
+    python -m benchmarks.server_memory [--rounds 20] [--width 1024]
 
 Ten nodes train in each round. Each holds two shards of the digits sorted by label, so about two
 classes. The model is a wide NumPy network: large enough that models, and not the interpreter, fill
@@ -21,6 +21,7 @@ import sys
 import tempfile
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
@@ -84,11 +85,11 @@ def train(message: Message, context: Context) -> Message:
 def serve(grid: Grid, context: Context) -> None:
     config, folder = context.run_config, Path(str(context.run_config["folder"]))
     random.seed(0)
-    strategy = FedAvg(SAMPLED / NODES, 0.0, min_train_nodes=SAMPLED, min_available_nodes=NODES)
+    strategy: Any = FedAvg(SAMPLED / NODES, 0.0, min_train_nodes=SAMPLED, min_available_nodes=NODES)
     if config["m22"]:
         from m22_flwr import M22MessageStrategy
 
-        strategy = M22MessageStrategy(strategy)
+        strategy = M22MessageStrategy(strategy, memory=1 if config["memory"] else None)
     initial = ArrayRecord(initial_weights(int(config["width"])))
     weights = strategy.start(grid, initial, int(config["rounds"])).arrays.to_numpy_ndarrays()
 
@@ -116,7 +117,7 @@ def write_digits(folder: Path) -> None:
     np.savez(folder / "digits.npz", images=images, labels=labels, shares=shares, test=test)
 
 
-def simulate(folder: Path, run_config: dict[str, object]) -> dict[str, object]:
+def simulate(folder: Path, run_config: dict[str, object]) -> Any:
     """One `flwr run`, on loopback and in a home of its own, as `m22 run` does it."""
     import tomli_w
 
@@ -158,6 +159,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rounds", type=int, default=20)
     parser.add_argument("--width", type=int, default=1024, help="of the first hidden layer")
+    parser.add_argument("--memory", action="store_true", help="have every node keep memory")
     options = parser.parse_args()
     values = sum(weight.size for weight in initial_weights(options.width))
     print(f"{values:,} values, {SAMPLED} of {NODES} nodes in each of {options.rounds} rounds")

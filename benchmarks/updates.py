@@ -98,4 +98,4 @@ def _two_rounds(
 
     network.train()
     first, second = torch.randperm(len(labels)).chunk(2)
-    return round_on(first.split(_BATCH)), round_on(second.split(_BATCH))
+    return round_on(torch.split(first, _BATCH)), round_on(torch.split(second, _BATCH))

@@ -25,9 +25,8 @@ class _LloydCodec(LevelCodec):
     def _lloyd(self, side: Writer, values: Array, family: str, m: float) -> Array:
         mean = np.float32(values.mean(dtype=np.float64))
         centred = values - mean
-        deviation = np.float32(
-            np.sqrt(np.einsum("i,i", centred, centred, dtype=np.float64) / len(values))
-        )
+        energy = np.einsum("i,i", centred, centred, dtype=np.float64)
+        deviation = np.float32(np.sqrt(energy / len(values)))
         side.float32(float(mean))
         side.float32(float(deviation))
         half = 2 ** (self.bits - 1)
@@ -37,8 +36,8 @@ class _LloydCodec(LevelCodec):
         shape = fit_shape(law_named(family), centred[:: len(values) // _FIT_SAMPLE + 1])
         quantizer = design_quantizer(family=family, shape=shape, m=m, bits=self.bits)
         thresholds = quantizer.thresholds.astype(np.float32)
-        indexes = centred >= 0 if half == 1 else np.searchsorted(thresholds, centred, "right")
-        indexes = indexes.astype(np.uint8)
+        cells = centred >= 0 if half == 1 else np.searchsorted(thresholds, centred, "right")
+        indexes: Array = cells.astype(np.uint8)
         for level in quantizer.levels[half:][_used_magnitudes(indexes, half)]:
             code = round(_LEVELS_AN_OCTAVE * (np.log2(level) - _LEAST_OCTAVE))
             side.bits(min(max(code, 0), 2**_LEVEL_BITS - 1), _LEVEL_BITS)
@@ -52,7 +51,8 @@ class _LloydCodec(LevelCodec):
             used = _used_magnitudes(indexes, len(positive))
             codes = np.array([side.bits(_LEVEL_BITS) for _ in used])
             positive[used] = 2.0 ** (codes / _LEVELS_AN_OCTAVE + _LEAST_OCTAVE)
-        return mean + deviation * np.concatenate([-positive[::-1], positive])
+        levels: Array = mean + deviation * np.concatenate([-positive[::-1], positive])
+        return levels
 
 
 def _used_magnitudes(indexes: Array, half: int) -> Array:

@@ -32,7 +32,8 @@ class TopKFloat(LevelCodec, name="topk-float"):
         largest = peak(values)
         side.float32(largest)
         dtype, levels = _format(self.bits)
-        return (values / np.float32(largest) * levels.max()).astype(dtype).view(np.uint8)
+        scaled: Array = values / np.float32(largest) * levels.max()
+        return scaled.astype(dtype).view(np.uint8)
 
     @classmethod
     def _levels(cls, side: Reader, bits: int, indexes: Array) -> Array:

@@ -70,7 +70,7 @@ def _rotated(array: Array, bases: list[Basis], level: float) -> Scales:
 
 def synthesise(transforms: list[Transform], classes: Classes, like: Tensors) -> dict[str, Array]:
     """The tensors whose coefficients `classes` holds."""
-    tensors = {}
+    tensors: dict[str, Array] = {}
     for index, transform in enumerate(transforms):
         array = classes.load(index, transform.cube.shape)
         for matrix, basis in zip(sides(array), transform.bases, strict=True):

@@ -84,7 +84,7 @@ class M22Plus(Codec, name="m22plus"):
             return Body(values=out.finish())
 
         def predict(size: float) -> int:
-            return round(np.interp(8 * size, guesses, settings, right=2**_STEP_BITS))
+            return round(float(np.interp(8 * size, guesses, settings, right=2**_STEP_BITS)))
 
         finest = max(map(peak, classes)) / coefficients.MOST_STEPS
         body = fill_budget(budget, len(side), attempt, predict, int(settings[steps > finest][-1]))

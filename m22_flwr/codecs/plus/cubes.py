@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 
@@ -136,9 +136,9 @@ def _dct_gain(by_tap: Array, kernel: tuple[int, ...]) -> float:
 @cache
 def _dct(kernel: tuple[int, ...]) -> Array:
     """The orthonormal DCT-II along every axis of a kernel, as one matrix."""
-    factors = [np.ones((1, 1))]
+    product: Array = np.ones((1, 1))
     for length in kernel:
         index = np.arange(length)
         matrix = np.cos(np.pi * index[:, None] * (index + 0.5) / length)
-        factors.append(matrix / np.linalg.norm(matrix, axis=1, keepdims=True))
-    return reduce(np.kron, factors).astype(np.float32)
+        product = np.kron(product, matrix / np.linalg.norm(matrix, axis=1, keepdims=True))
+    return product.astype(np.float32)

@@ -72,8 +72,8 @@ def _lanes(values: Array) -> Array:
 
 def _viterbi(targets: Array) -> Array:
     steps, lanes = targets.shape
-    # In 64ths, a distance modulo 4 is what int8 arithmetic leaves. So errors[step, d] is the squared
-    # distance to the nearest n ≡ d (mod 4).
+    # In 64ths, a distance modulo 4 is what int8 arithmetic leaves. So errors[step, d] is the
+    # squared distance to the nearest n ≡ d (mod 4).
     fixed = np.rint(targets * np.float32(64)).astype(np.int32)
     distances = fixed.astype(np.int8)[:, None] - np.array([[0], [64], [-128], [-64]], np.int8)
     errors = distances.astype(np.int16)

@@ -25,7 +25,7 @@ def choose_scales(cube: Array, leading_rows: int, leading_columns: int, level: f
     sums = _squares_times(cube, column_weights.T.astype(np.float32)).reshape(len(cube), -1, 2)
     ratios = np.einsum("ar,rtb->abt", row_weights, sums) / level
     sizes = [[len(half) for half in axis.halves] for axis in (row_scales, column_scales)]
-    few = np.outer(*sizes) < _LEAST_FOR_TAPS
+    few = np.multiply.outer(*sizes) < _LEAST_FOR_TAPS
     ratios[few] = ratios[few].mean(axis=1, keepdims=True)
     tops = [[half.max(initial=0) for half in axis.halves] for axis in (row_scales, column_scales)]
     floors = 2 * np.log2(_DEEP) - np.add.outer(*tops)[..., None]
