@@ -163,6 +163,10 @@ def _plain(tensor: Array) -> Entry:
 
 
 def _narrowed(tensor: Array, like: Array) -> Array:
-    if is_float(like.dtype) and peak(tensor) > (limit := float_limit(like.dtype)):
+    if (
+        tensor.dtype != like.dtype
+        and is_float(like.dtype)
+        and peak(tensor) > (limit := float_limit(like.dtype))
+    ):
         tensor = np.asarray(np.clip(tensor, -limit, limit))
     return tensor.astype(like.dtype, copy=False)

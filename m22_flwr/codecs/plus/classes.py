@@ -5,6 +5,7 @@ class is a few rectangular blocks of each cube, so nothing is ever indexed value
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -72,16 +73,24 @@ class Classes:
 
     def load(self, index: int, shape: tuple[int, int, int]) -> Array:
         """Collect a cube from the classes."""
-        matrix = np.empty((shape[0] * shape[1], shape[2]), np.float32)
+        matrix = np.zeros((shape[0] * shape[1], shape[2]), np.float32)
         for panel in self._cubes[index]:
             back = panel.order.argsort()
             shuffled = (back[1:] < back[:-1]).any()
             for band in panel.bands:
+                # Classes ascend within a band, and at a low rate the faintest keep nothing.
+                if band.blocks[-1][0] < self._first_used:
+                    continue
                 height = len(band.rows)
                 blocks = [self._block(n, at, height, b - a) for n, at, a, b in band.blocks]
                 values = np.concatenate(blocks, axis=1) if len(blocks) > 1 else blocks[0]
                 matrix[band.rows, panel.columns] = values.take(back, 1) if shuffled else values
         return matrix.reshape(shape)
+
+    @cached_property
+    def _first_used(self) -> int:
+        """The first class with a value that is not zero, once all are filled."""
+        return next((n for n, values in enumerate(self.values) if values.any()), len(self.values))
 
     def _block(self, number: int, offset: int, height: int, width: int) -> Array:
         return self.values[number][offset : offset + height * width].reshape(height, width)

@@ -210,7 +210,9 @@ def _read_cells(source: Reader, count: int, kind: _Cells, step: float) -> tuple[
     require(top <= MAX_MAGNITUDE, "a value is out of range")
     changes = [source.integer(1, most=_MOST_OFFSET) for _ in range(min(top + 1, _OFFSETS))]
     offsets = ((kind.usual_offset + np.cumsum(changes)) * (_OFFSET_UNIT * step)).astype(np.float32)
-    levels = cells.astype(np.float32)
-    levels *= np.float32(kind.width * step)
-    levels += offsets.take(cells, mode="clip")
-    return cells, levels
+    # Where the cells are fewer than the values, each level is worked out once.
+    each = np.arange(top + 1) if top < count else cells
+    levels = each.astype(np.float32) * np.float32(kind.width * step) + offsets.take(
+        each, mode="clip"
+    )
+    return cells, levels.take(cells) if top < count else levels
