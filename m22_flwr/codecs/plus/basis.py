@@ -16,7 +16,7 @@ from m22_flwr.codecs.plus.water import TINY
 
 #: A vector's grade is the log2 of its worth. Vectors of one grade form a class.
 _MOST_GRADE = 27
-_CHUNK = 1 << 19
+_CHUNK = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,19 @@ class Basis:
         factor = np.linalg.inv(coupling)
         weights = ((factor if inverse else factor.T) @ normals).astype(np.float32)
         normals = normals.astype(np.float32)
-        width = max(_CHUNK // len(matrix), 1)
-        for start in range(0, matrix.shape[1], width):
-            part = matrix[:, start : start + width]
-            if matrix.flags.c_contiguous:
-                part -= normals.T @ (weights @ part)
-            else:  # The same product, in the order of the memory.
-                part.T[...] -= (part.T @ weights.T) @ normals
+        if matrix.flags.c_contiguous:
+            _subtract_product(matrix, normals.T, weights @ matrix)
+        else:  # The same product, in the order of the memory.
+            _subtract_product(matrix.T, matrix.T @ weights.T, normals)
+
+
+def _subtract_product(matrix: Array, left: Array, right: Array) -> None:
+    """Subtract left · right in place, a few rows at a time, so that they stay in the cache."""
+    height = max(_CHUNK // matrix.shape[1], 1)
+    product = np.empty_like(matrix[:height])
+    for top in range(0, len(matrix), height):
+        part = matrix[top : top + height]
+        part -= np.matmul(left[top : top + height], right, out=product[: len(part)])
 
 
 def most_vectors(shape: tuple[int, int, int]) -> list[int]:
