@@ -16,6 +16,7 @@ from m22_flwr.bitstream.layout import fingerprint, float_count, in_wire_order, i
 from m22_flwr.checks import Problems, suggestion
 from m22_flwr.codecs.exact import pack_exact
 from m22_flwr.codecs.inputs import as_tensors, checked_floats
+from m22_flwr.codecs.units import Update
 from m22_flwr.errors import BudgetError, SettingsError
 
 MAX_RATE = 64
@@ -150,7 +151,13 @@ def codec_from_settings(settings: Mapping[str, Any]) -> Codec:
 
 
 def seal(
-    codec: Codec, tensors: Tensors, *, layout: Tensors, values: int, frame: bytes = b""
+    codec: Codec,
+    tensors: Tensors,
+    *,
+    layout: Tensors,
+    values: int,
+    frame: bytes = b"",
+    units: Mapping[str, float] | None = None,
 ) -> bytes:
     """The payload of `tensors`, for a decoder that holds `layout`, on the budget of `values`."""
     floats, exact = split_floats(tensors)
@@ -163,7 +170,7 @@ def seal(
         exact=pack_exact(exact),
     )
     room = _room(codec, empty)
-    body = codec.compress(floats, room)
+    body = codec.compress(Update(floats, units or {}), room)
     if room is not None and body.size > room:
         raise _over_budget(codec, empty, body.size)
     return dataclasses.replace(empty, body=body).pack()

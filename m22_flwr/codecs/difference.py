@@ -38,7 +38,7 @@ def subtract(trained: Array, received: Array, entry: Entry, carry: Array | None)
         if carry is not None:
             update += carry
         if entry.form is Form.RATIO:
-            offset = _offset(base)
+            offset = variance_offset(base)
             target = trained.astype(np.float64) if carry is None else np.maximum(base + update, 0)
             return np.asarray(np.log((target + offset) / (base + offset)))
         return update
@@ -53,7 +53,7 @@ def add(received: Array, decoded: Array, entry: Entry) -> Array:
         base = _widened(received, entry.dtype)
         tensor = decoded.astype(base.dtype, copy=False)
         if entry.form is Form.RATIO:
-            offset = _offset(base)
+            offset = variance_offset(base)
             tensor = np.asarray((base + offset) * np.exp(tensor.astype(np.float64)) - offset)
         else:
             tensor += base
@@ -80,5 +80,6 @@ def _widened(received: Array, dtype: np.dtype[Any]) -> Array:
     return received.astype(np.float64 if dtype.itemsize == 8 else np.float32, copy=False)
 
 
-def _offset(base: Array) -> np.float64:
-    return np.float64(_RATIO_OFFSET * base.mean(dtype=np.float64))
+def variance_offset(variances: Array) -> np.float64:
+    """The variance below which a channel counts as dead."""
+    return np.float64(_RATIO_OFFSET * variances.mean(dtype=np.float64))

@@ -9,6 +9,7 @@ from m22_flwr.codecs.difference import cast, choose_entry, subtract
 from m22_flwr.codecs.frame import Entry, Form, Frame
 from m22_flwr.codecs.inputs import as_tensors, peak
 from m22_flwr.codecs.roles import running_moments
+from m22_flwr.codecs.units import statistic_units
 from m22_flwr.errors import UpdateError
 
 
@@ -38,8 +39,8 @@ def encode_reply(
         else:
             entries[name] = choose_entry(trained, sent[name], variance=name in variances)
             tensors[name] = subtract(trained, sent[name], entries[name], carry.get(name))
-    frame = Frame(tag, entries).pack(sent)
-    return seal(codec, tensors, layout=sent, values=float_count(reply), frame=frame)
+    frame, units = Frame(tag, entries).pack(sent), statistic_units(reply, entries)
+    return seal(codec, tensors, layout=sent, values=float_count(reply), frame=frame, units=units)
 
 
 def _is_left_out(codec: Codec, trained: Array, received: Array, carry: Array | None) -> bool:

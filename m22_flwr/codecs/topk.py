@@ -13,7 +13,7 @@ from m22_flwr.bitstream.stream import Reader, Writer
 from m22_flwr.checks import Problems
 from m22_flwr.codecs.base import Codec
 from m22_flwr.codecs.budget import fill_budget
-from m22_flwr.codecs.roles import running_statistics, split_vectors
+from m22_flwr.codecs.roles import split_vectors
 from m22_flwr.codecs.vectors import pack_vectors, unpack_vectors
 
 # Under a rate, biases and norm statistics take at most this share, unless they are most values.
@@ -49,14 +49,13 @@ class TopKCodec(Codec):
         weights, vectors = split_vectors(update)
         selector = _Selector([tensor.ravel() for tensor in weights.values()])
         total = sum(tensor.size for tensor in update.values())
-        statistics = running_statistics(update)
         if budget is None:
             assert self.keep is not None
             body = self._body(selector, min(max(round(self.keep * total), 1), selector.nonzero))
-            return replace(body, vectors=pack_vectors(vectors, statistics, None))
+            return replace(body, vectors=pack_vectors(vectors, update, None))
 
         share = max(_VECTOR_SHARE, 1 - selector.nonzero / max(total, 1)) if vectors else 0
-        section = pack_vectors(vectors, statistics, int(share * budget))
+        section = pack_vectors(vectors, update, int(share * budget))
         # Past this density the positions get cheaper faster than the values get dearer.
         densest = 1 - 1 / (2**self.bits + 1)
         body = fill_budget(

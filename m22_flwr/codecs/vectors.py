@@ -1,17 +1,21 @@
 """Biases and norm statistics: each has a step in proportion to its own spread.
 
 They are few, and their scales lie orders of magnitude apart, so they cannot share the weights'
-threshold. Running statistics get a finer step still: no memory ever corrects them.
+threshold. Running statistics get a finer step still, since no memory ever corrects them, and finer
+again where their layer would magnify an error.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Mapping
+from statistics import median_low
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.arrays import read_integers, write_integers
 from m22_flwr.bitstream.stream import Reader, Writer
+from m22_flwr.codecs.roles import running_statistics
+from m22_flwr.codecs.units import units_of
 
 #: Precision is the log of spread over step, in sixteenths of a bit.
 MOST_PRECISION = 16 * 18
@@ -22,21 +26,36 @@ _STATISTICS_EXTRA = 24
 _LEAST_SPREAD, _MOST_SPREAD = -2 * 120, 2 * 110
 _MEAN_OVER_SPREAD = 64
 _DEAD_ZONE = 0.08
+# How many half octaves finer than its spread suggests a touchy statistic may travel.
+_MOST_REFINEMENT = 2 * 7
 
 
-def pack_vectors(
-    vectors: Tensors, statistics: Collection[str], room: int | None, finest: int = _FINE
-) -> bytes:
-    """The vectors at the finest precision that fits `room` bytes. Empty means all zero."""
+def pack_vectors(vectors: Tensors, update: Tensors, room: int | None, finest: int = _FINE) -> bytes:
+    """These vectors of `update`, as finely as fits `room` bytes. Empty means all zero."""
     if not any(vector.any() for vector in vectors.values()):
         return b""
     # A spread for each vector takes a byte or two. Where that is too dear, they share one.
     if room is None or room >= 2 * len(vectors):
-        groups = [_Group(v.ravel(), statistic=name in statistics) for name, v in vectors.items()]
-        if section := _fitted(groups, False, room, finest):
+        statistics = running_statistics(update)
+        groups = {n: _Group(v.ravel(), statistic=n in statistics) for n, v in vectors.items()}
+        _refine_touchy(groups, units_of(update))
+        if section := _fitted(list(groups.values()), False, room, finest):
             return section
     pool = np.concatenate([vector.ravel() for vector in vectors.values()])
     return _fitted([_Group(pool, centred=False)], True, room, finest)
+
+
+def _refine_touchy(groups: Mapping[str, "_Group"], units: Mapping[str, float]) -> None:
+    """Lower spreads, so that no statistic's error harms its layer more than the median one's."""
+    harms = {
+        name: group.spread - round(2 * math.log2(units[name]))
+        for name, group in groups.items()
+        if name in units and group.spread is not None
+    }
+    usual = median_low(harms.values()) if harms else 0
+    for name, harm in harms.items():
+        if (spread := groups[name].spread) is not None and harm > usual:
+            groups[name].spread = max(spread - min(harm - usual, _MOST_REFINEMENT), _LEAST_SPREAD)
 
 
 def _fitted(groups: list["_Group"], pooled: bool, room: int | None, finest: int) -> bytes:

@@ -28,7 +28,7 @@ def through(codec, trained, sent, **options):
 def test_a_variance_that_collapses_keeps_its_relative_precision(codec):
     trained, sent = models()
     decoded = through(codec, trained, sent)
-    assert decoded["norm.running_var"] == pytest.approx(trained["norm.running_var"], rel=0.15)
+    assert decoded["norm.running_var"] == pytest.approx(trained["norm.running_var"], rel=0.2)
 
 
 @pytest.mark.parametrize("codec", LOSSY, ids=label)

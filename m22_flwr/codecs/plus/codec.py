@@ -14,7 +14,7 @@ from m22_flwr.codecs.budget import fill_budget
 from m22_flwr.codecs.inputs import peak
 from m22_flwr.codecs.plus import analysis, coefficients
 from m22_flwr.codecs.plus.classes import Classes
-from m22_flwr.codecs.roles import running_statistics, split_vectors
+from m22_flwr.codecs.roles import split_vectors
 from m22_flwr.codecs.vectors import MOST_PRECISION, pack_vectors, unpack_vectors
 from m22_flwr.quantizer import MAX_M
 
@@ -55,7 +55,7 @@ class M22Plus(Codec, name="m22plus"):
         weights, vectors = split_vectors(update)
         moved = sum(tensor.size for tensor in weights.values() if tensor.any())
         room = _vector_room(budget, vectors, moved)
-        section = pack_vectors(vectors, running_statistics(update), room, MOST_PRECISION)
+        section = pack_vectors(vectors, update, room, MOST_PRECISION)
         body = self._weights(weights, budget - len(section)) if moved else Body()
         return replace(body, vectors=section)
 
