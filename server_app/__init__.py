@@ -21,6 +21,7 @@ def main(grid: Grid, context: Context) -> None:
             codec=lambda server_round, _node: settings.codec_for(server_round),
             memory=settings.memory,
             memory_placement=settings.memory_placement,
+            memory_gain=settings.memory_gain,
         )
         # `strategy.start` runs this loop too, but always from round 1, so it cannot resume.
         for server_round in run.rounds(clients):

@@ -21,6 +21,8 @@ def codec_label(config: Mapping[str, Any]) -> str:
         knobs["memory"] = config["memory"]
         if config["memory-placement"] != "update":
             knobs["memory-placement"] = config["memory-placement"]
+        if config.get("memory-gain"):
+            knobs["memory-gain"] = config["memory-gain"]
     if config["server-learning-rate"] != 1:
         knobs["server-learning-rate"] = config["server-learning-rate"]
     shown = (f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in knobs.items())

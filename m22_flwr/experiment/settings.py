@@ -8,6 +8,7 @@ from m22_flwr.codecs import Codec, codec_from_settings
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment import rules
 from m22_flwr.experiment.codec_choice import build_codec, foreign_knobs, import_codec_file
+from m22_flwr.uplink.instructions import default_gain
 from m22_flwr.uplink.receiver import MIN_SHARE_FOR_MEMORY
 
 Scalar = bool | int | float | str
@@ -61,6 +62,7 @@ class Settings:
     memory_placement: Literal["update", "model"] = _setting(
         "update", rules.one_of("update", "model")
     )
+    memory_gain: float = _setting(0.0, rules.number(0, 1))
 
     device: str = _setting(AUTO, rules.one_of(AUTO, "cpu", "cuda"))
     cores: int | None = _setting(None, rules.whole(1, 4096))
@@ -94,9 +96,12 @@ class Settings:
         if problems:
             raise SettingsError(listed(problems))
         settings = cls(codec=codec, **(_PAPER_TRAINING[values.get("model", "cnn")] | values))
-        # The library's default, settled here so that run.json can state the weight.
+        # The library's defaults, settled here so that run.json can state them.
         if "memory" not in values and settings.sampled >= MIN_SHARE_FOR_MEMORY * settings.clients:
-            return replace(settings, memory=codec.default_memory)
+            gain = values.get("memory_gain", default_gain(codec))
+            settings = replace(settings, memory=codec.default_memory, memory_gain=gain)
+        if settings.memory_gain and not (settings.memory and settings.memory_placement == "update"):
+            raise SettingsError("memory-gain needs memory in the update, such as memory=1.")
         return settings
 
     @classmethod

@@ -1,7 +1,8 @@
 """The server's side for Flower's Message API."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from types import MappingProxyType
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, Metadata, MetricRecord, RecordDict
@@ -14,8 +15,7 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.errors import SettingsError
 from m22_flwr.flower import support, wire
 from m22_flwr.flower.wrapper import Invitations, StrategyWrapper
-from m22_flwr.uplink.instructions import Placement
-from m22_flwr.uplink.receiver import CodecChoice, Outcome, logger
+from m22_flwr.uplink.receiver import Outcome, logger
 from m22_flwr.uplink.verdict import Reply
 
 
@@ -30,24 +30,20 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
             of the nodes train in a round.
         memory_placement: `"update"` adds the memory to the update before encoding. `"model"`, the
             paper's way, adds it to the received model before training.
+        memory_gain: From 0 to 1. A tensor whose memory is large sends up to this much more of its
+            training step, so that training keeps pace. By default 0.6 for `M22Plus` unless `memory`
+            is given, and otherwise 0.
     """
 
-    def __init__(
-        self,
-        strategy: Strategy,
-        *,
-        codec: CodecChoice | None = None,
-        memory: float | None = None,
-        memory_placement: Placement = "update",
-    ) -> None:
+    _displaced: Mapping[str, Callable[..., Any]] = MappingProxyType({})
+    _sent: Sequence[Metadata] = ()
+
+    def _check_api(self, strategy: object) -> None:
         if not isinstance(strategy, Strategy):
             raise SettingsError(
                 f"M22MessageStrategy wraps an instance of flwr.serverapp.strategy.Strategy, not "
                 f"{strategy!r}. For one from flwr.server.strategy, use M22Strategy."
             )
-        super().__init__(strategy, codec, memory, memory_placement)
-        self._displaced: dict[str, Callable[..., Any]] = {}
-        self._sent: list[Metadata] = []
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

@@ -4,7 +4,7 @@ Nothing may live in a global: a simulation's actor serves many nodes, and a Supe
 process for each message.
 """
 
-from flwr.app import ConfigRecord, Context
+from flwr.app import ArrayRecord, ConfigRecord, Context
 
 from m22_flwr.arrays import Tensors
 from m22_flwr.flower import wire
@@ -15,6 +15,7 @@ from m22_flwr.uplink.sender import Sender
 
 RESIDUAL_KEY = "m22.memory"
 ORIGIN_KEY = "m22.memory-origin"
+MARKS_KEY = "m22.memory-marks"
 
 # A SuperNode passes the whole Context on as one protobuf message, and those end at 2 GiB.
 MAX_BYTES = 2_000_000_000
@@ -28,11 +29,12 @@ def open_sender(settings: object, received: Tensors, context: Context) -> Sender
 
 def store(memory: Memory | None, context: Context) -> None:
     """Replace the node's memory. One that is too large for Flower is not kept."""
-    if memory is None or raw_bytes(memory.residual) > MAX_BYTES:
-        context.state.pop(RESIDUAL_KEY, None)
-        context.state.pop(ORIGIN_KEY, None)
+    if memory is None or raw_bytes(memory.residual) + raw_bytes(memory.marks) > MAX_BYTES:
+        for key in (RESIDUAL_KEY, MARKS_KEY, ORIGIN_KEY):
+            context.state.pop(key, None)
     else:
         context.state[RESIDUAL_KEY] = wire.to_record(memory.residual)
+        context.state[MARKS_KEY] = wire.to_record(memory.marks)
         context.state[ORIGIN_KEY] = ConfigRecord({"round": memory.round, "layout": memory.layout})
 
 
@@ -44,5 +46,8 @@ def _load(context: Context) -> Memory | None:
     number, layout = origin.get("round"), origin.get("layout")
     if not (isinstance(number, int) and isinstance(layout, int)):
         return None
-    residual = wire.views_if_numpy(wire.record_bytes(record))
-    return Memory(round=number, layout=layout, residual=residual)
+    residual, marks = (
+        wire.views_if_numpy(wire.record_bytes(each))
+        for each in (record, context.state.array_records.get(MARKS_KEY, ArrayRecord()))
+    )
+    return Memory(round=number, layout=layout, residual=residual, marks=marks)

@@ -22,8 +22,6 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.errors import PayloadError, SettingsError
 from m22_flwr.flower import support, wire
 from m22_flwr.flower.wrapper import StrategyWrapper
-from m22_flwr.uplink.instructions import Placement
-from m22_flwr.uplink.receiver import CodecChoice
 from m22_flwr.uplink.verdict import Reply
 
 FitResult: TypeAlias = tuple[ClientProxy, FitRes]
@@ -32,20 +30,12 @@ FitResult: TypeAlias = tuple[ClientProxy, FitRes]
 class M22Strategy(StrategyWrapper[Strategy], Strategy):
     """`M22MessageStrategy` for any `flwr.server.strategy.Strategy`, with the same keywords."""
 
-    def __init__(
-        self,
-        strategy: Strategy,
-        *,
-        codec: CodecChoice | None = None,
-        memory: float | None = None,
-        memory_placement: Placement = "update",
-    ) -> None:
+    def _check_api(self, strategy: object) -> None:
         if not isinstance(strategy, Strategy):
             raise SettingsError(
                 f"M22Strategy wraps an instance of flwr.server.strategy.Strategy, not "
                 f"{strategy!r}. For one from flwr.serverapp.strategy, use M22MessageStrategy."
             )
-        super().__init__(strategy, codec, memory, memory_placement)
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager

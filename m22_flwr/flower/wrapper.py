@@ -19,16 +19,23 @@ class StrategyWrapper(Generic[Wrapped]):
     def __init__(
         self,
         strategy: Wrapped,
-        codec: CodecChoice | None,
-        memory: float | None,
-        memory_placement: Placement,
+        *,
+        codec: CodecChoice | None = None,
+        memory: float | None = None,
+        memory_placement: Placement = "update",
+        memory_gain: float | None = None,
     ) -> None:
+        self._check_api(strategy)
         if any(isinstance(layer, StrategyWrapper) for layer in support.layers(strategy)):
             raise SettingsError("This strategy is already wrapped in M22. Wrap it once.")
         support.refuse_trees(strategy)
-        self._receiver = Receiver(codec, memory, memory_placement)
+        self._receiver = Receiver(codec, memory, memory_placement, memory_gain)
         self._global_tensors: Mapping[str, bytes] = {}
         self.strategy = strategy
+
+    def _check_api(self, strategy: object) -> None:
+        """Raise `SettingsError` unless `strategy` is of the API that this wrapper serves."""
+        raise NotImplementedError
 
     @property
     def ledger(self) -> Ledger:

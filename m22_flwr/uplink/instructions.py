@@ -12,6 +12,7 @@ Placement: TypeAlias = Literal["update", "model"]
 
 VERSION = 1
 DEFAULT_RATE = 0.3
+_PLUS_GAIN = 0.6
 
 
 def default_codec(rate: float = DEFAULT_RATE) -> Codec:
@@ -19,8 +20,17 @@ def default_codec(rate: float = DEFAULT_RATE) -> Codec:
     return M22Plus(rate=rate)
 
 
-def check_memory(problems: Problems, weight: object, placement: object) -> None:
-    """Add what is wrong with a memory weight and placement."""
+def default_gain(codec: Codec) -> float:
+    """The memory's gain for a user who names neither that nor its weight."""
+    return _PLUS_GAIN if isinstance(codec, M22Plus) else 0.0
+
+
+def check_memory(problems: Problems, weight: object, placement: object, gain: object) -> None:
+    """Add what is wrong with a memory's weight, placement and gain."""
+    if gain is not None:
+        problems.number("memory_gain", gain, 0, 1)
+        if gain != 0 and (weight == 0 or placement == "model"):
+            problems.add("memory_gain needs a memory above 0, and memory_placement='update'.")
     if weight is not None:
         problems.number("memory", weight, 0, 1)
     if placement not in get_args(Placement):
@@ -35,6 +45,13 @@ class Instructions:
     codec: Codec
     memory: float | None
     placement: Placement
+    gain: float | None = None
+
+    def gain_for(self, codec: Codec) -> float:
+        """The memory's gain. A weight that the user has named is plain error feedback."""
+        if self.gain is not None:
+            return self.gain
+        return default_gain(codec) if self.memory is None else 0.0
 
     def to_text(self) -> str:
         """One line of JSON: a single string fits into the config of any API."""
@@ -44,6 +61,7 @@ class Instructions:
             "codec": self.codec.settings(),
             "memory": self.memory,
             "placement": self.placement,
+            "gain": self.gain,
         }
         return json.dumps(fields, separators=(",", ":"))
 
@@ -56,6 +74,7 @@ class Instructions:
             if version == VERSION:
                 number, settings = int(fields["round"]), dict(fields["codec"])
                 memory, placement = fields["memory"], fields["placement"]
+                gain = fields.get("gain", 0.0)  # A server that does not know the key wants none.
         except (ValueError, TypeError, KeyError, OverflowError) as error:
             raise SettingsError(
                 f"The round's M22 settings cannot be read: {text!r:.100}. "
@@ -67,6 +86,6 @@ class Instructions:
                 f"version {VERSION}. Install the server's release of m22-flwr on this node."
             )
         with Problems("The round's M22 settings") as problems:
-            check_memory(problems, memory, placement)
+            check_memory(problems, memory, placement, gain)
         codec = codec_from_settings(settings)
-        return cls(round=number, codec=codec, memory=memory, placement=placement)
+        return cls(round=number, codec=codec, memory=memory, placement=placement, gain=gain)

@@ -2,10 +2,11 @@
 
 Plain error feedback is stable only while the codec's error is smaller than its input. A codec with
 M > 0 can overshoot, and then the memory grows geometrically. Two bounds, for each tensor, tie it
-to the size of the node's own training step instead.
+to the size of the node's own training step instead, and a brake keeps that step from swelling.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -38,6 +39,8 @@ class Memory:
     round: int
     layout: int
     residual: Tensors
+    #: What the brake keeps of each tensor.
+    marks: Tensors = field(default_factory=dict)
 
 
 def recall(
@@ -78,13 +81,17 @@ def remembered_steps(trained: Tensors, start: Tensors) -> dict[str, float]:
     return step_lengths({n: t for n, t in trained.items() if n not in statistics}, start)
 
 
-def carry_over(residual: Tensors, weight: float, steps: dict[str, float]) -> dict[str, Array]:
-    """The usual placement: what to add to the update before it is encoded."""
-    return {
-        name: _shortened(weight * unpack_residual(residual[name]), MAX_STEPS * step)
-        for name, step in steps.items()
-        if name in residual
-    }
+def carry_over(residual: Array, step: Array, weight: float, gain: float) -> Array:
+    """The usual placement: what to add to a tensor's training `step` before it is encoded.
+
+    Memory delivers late, so training falls behind. The step makes up for that, by `gain` times the
+    share of the tensor's energy that is overdue: by nothing at a high rate, where all was sent.
+    """
+    length = norm(step)
+    carry = _shortened(weight * unpack_residual(residual), MAX_STEPS * length)
+    if gain and (owed := norm(carry)):
+        return np.asarray(carry + gain * (owed / math.hypot(owed, length)) ** 2 * step)
+    return carry
 
 
 def dropped(

@@ -52,10 +52,14 @@ class Receiver:
     """The server's end of all rounds. In each: `open`, `invite` each node, `collect`."""
 
     def __init__(
-        self, codec: CodecChoice | None, memory: float | None, placement: Placement
+        self,
+        codec: CodecChoice | None,
+        memory: float | None,
+        placement: Placement,
+        gain: float | None = None,
     ) -> None:
         with Problems("M22") as problems:
-            check_memory(problems, memory, placement)
+            check_memory(problems, memory, placement, gain)
             is_function = callable(codec) and not isinstance(codec, type)
             if not (codec is None or isinstance(codec, Codec) or is_function):
                 problems.add(
@@ -67,6 +71,7 @@ class Receiver:
         self._memory = None if memory is None else float(memory)
         self._round_memory = self._memory
         self._placement = placement
+        self._gain = None if gain is None else float(gain)
         self._round: int | None = None
         self._invitations: dict[int, list[Invitation]] = {}
         self._last_seen: dict[int, tuple[int, int]] = {}
@@ -95,7 +100,11 @@ class Receiver:
         invitation = Invitation(model=model, codec=codec, max_norm=max_norm)
         self._invitations.setdefault(node, []).append(invitation)
         instructions = Instructions(
-            round=self._round, codec=codec, memory=self._round_memory, placement=self._placement
+            round=self._round,
+            codec=codec,
+            memory=self._round_memory,
+            placement=self._placement,
+            gain=self._gain,
         )
         return instructions.to_text() if model.arrays else None
 

@@ -1,11 +1,12 @@
 """The node's end of a round: from the trained model to a payload."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
-from m22_flwr.arrays import Tensors
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs import Codec, decode_reply, encode_reply, float_count
 from m22_flwr.errors import UpdateError
 from m22_flwr.uplink import device
+from m22_flwr.uplink.brake import make_mark, trust_after
 from m22_flwr.uplink.instructions import Instructions
 from m22_flwr.uplink.memory import (
     Memory,
@@ -15,7 +16,13 @@ from m22_flwr.uplink.memory import (
     recall,
     remembered_steps,
 )
-from m22_flwr.uplink.model import content_checksum, first_non_finite, layout, layout_checksum
+from m22_flwr.uplink.model import (
+    content_checksum,
+    difference,
+    first_non_finite,
+    layout,
+    layout_checksum,
+)
 from m22_flwr.uplink.tag import MemoryState, make_tag
 
 
@@ -42,6 +49,7 @@ class Sender:
             if device.exceeds(budget, self._rate, received):
                 self._codec = device.lowered(self._codec, self._rate, received)
         self._state, self._residual = recall(memory, instructions.round, received)
+        self._marks = memory.marks if memory and self._residual else {}
         self.memory = memory
         self.start = received
         if instructions.placement == "model" and self._residual and self._weight(self._codec):
@@ -76,10 +84,26 @@ class Sender:
 
         steps = remembered_steps(trained, self.start)
         in_update = self._instructions.placement == "update"
-        carry = carry_over(self._residual, weight, steps) if in_update else {}
+        carry, marks = self._carry(codec, trained, steps if in_update else ())
         payload = encode_reply(codec, trained, received, tag=tag, carry=carry)
         decoded = decode_reply(payload, received, tag=tag)
         residual = dropped(
             trained=trained, received=received, carry=carry, decoded=decoded, steps=steps
         )
-        return payload, Memory(round=number, layout=layout_checksum(received), residual=residual)
+        checksum = layout_checksum(received)
+        return payload, Memory(round=number, layout=checksum, residual=residual, marks=marks)
+
+    def _carry(
+        self, codec: Codec, trained: Tensors, names: Iterable[str]
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        """What to add to the update, and the brake's marks for the next round."""
+        weight, gain = self._weight(codec), self._instructions.gain_for(codec)
+        carry, marks = {}, {}
+        for name in names:
+            after, before = trained[name], self._received[name]
+            trust = trust_after(self._marks.get(name), trained=after, received=before)
+            marks[name] = make_mark(before, trust)
+            if name in self._residual:
+                step = difference(after, before)
+                carry[name] = carry_over(self._residual[name], step, trust * weight, trust * gain)
+        return carry, marks

@@ -20,6 +20,15 @@ def test_the_default_codec_and_memory_are_the_librarys():
 
 
 @pytest.mark.parametrize(
+    ("given", "gain"),
+    [({}, 0.6), ({"memory-gain": 0}, 0), ({"memory": 1}, 0), ({"codec": "uncompressed"}, 0)],
+)
+def test_only_the_default_memory_has_a_gain_by_default(given, gain):
+    """So a run folder that states a weight and no gain reads back as the run that it was."""
+    assert Settings.parse(given).memory_gain == gain
+
+
+@pytest.mark.parametrize(
     ("model", "expected"),
     [
         ("cnn", ("sgd", 0.01, 64)),
@@ -68,6 +77,7 @@ def test_every_problem_is_reported_at_once():
         ({"data-dir": "images"}, "add dataset=folder"),
         ({"dirichlet-alpha": 0.1}, "add partition=dirichlet"),
         ({"memory-placement": "model"}, "needs a weight"),
+        ({"codec": "m22", "keep": 0.5, "memory-gain": 0.5}, "needs memory"),
         ({"codec-file": "missing.py"}, "Python file that exists"),
     ],
 )

@@ -9,7 +9,9 @@ VERSION_1 = (
     '{"version":1,"round":3,"codec":{"codec":"m22","m":2,"family":"gennorm","bits":1,"keep":0.6},'
     '"memory":0.5,"placement":"model"}'
 )
-EXPECTED = Instructions(round=3, codec=M22(m=2, bits=1, keep=0.6), memory=0.5, placement="model")
+EXPECTED = Instructions(
+    round=3, codec=M22(m=2, bits=1, keep=0.6), memory=0.5, placement="model", gain=0
+)
 
 
 def test_version_one_is_read():
@@ -32,6 +34,7 @@ def test_round_trip():
         VERSION_1.replace('"round":3', '"round":Infinity'),
         VERSION_1.replace("0.5", "1.5"),
         VERSION_1.replace('"model"', "[]"),
+        VERSION_1.replace('"model"', '"update","gain":NaN'),
         VERSION_1.replace('"bits":1', '"bits":99'),
     ],
 )

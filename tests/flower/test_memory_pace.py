@@ -1,0 +1,78 @@
+"""The gain that keeps memory from lagging, and the brake that keeps it from overshooting."""
+
+import numpy as np
+import pytest
+
+from m22_flwr import M22, M22Plus, SettingsError
+from m22_flwr.flower.state import MARKS_KEY, RESIDUAL_KEY
+from tests.flower.federation import Federation, Node, assert_same, to_record
+
+TARGET = np.random.default_rng(0).normal(size=(96, 128)).astype(np.float32)
+START = {"weight": np.zeros_like(TARGET)}
+
+
+def drifting(model, node, config):
+    return {"weight": model["weight"] + TARGET}
+
+
+def trained(api, train, rounds, before_round=None, **options):
+    federation = Federation(api, [Node(train)])
+    if before_round:
+        federation.before_round = lambda number: before_round(federation.contexts[1].state)
+    return federation.train(federation.wrap(**options), rounds=rounds, model=START)
+
+
+@pytest.mark.parametrize("share", [0.5, 1])
+@pytest.mark.parametrize(
+    "options", [{}, {"memory": 1}, {"memory": 1, "codec": M22(m=0, rate=0.3)}], ids=str
+)
+def test_a_node_that_trains_to_convergence_does_not_wind_its_memory_up(api, share, options):
+    """Without the brake, the error ends at 1 to 1,000 times what it was at the start."""
+
+    def converging(model, node, config):
+        return {"weight": model["weight"] + np.float32(share) * (TARGET - model["weight"])}
+
+    assert np.mean((trained(api, converging, 20, **options)["weight"] - TARGET) ** 2) < 0.15
+
+
+def test_the_default_gain_makes_up_for_the_delay_of_memory(api):
+    def progress(**options):
+        return np.mean(trained(api, drifting, 8, **options)["weight"] * TARGET)
+
+    assert 1.2 * progress(memory=1) < progress() < 8  # Without compression it is 8.
+
+
+def test_a_named_weight_has_no_gain_unless_that_is_named_too(api):
+    assert_same(trained(api, drifting, 3, memory=1), trained(api, drifting, 3, memory_gain=0))
+    assert_same(trained(api, drifting, 3, memory=1, memory_gain=0.6), trained(api, drifting, 3))
+
+
+def test_the_gain_vanishes_at_a_high_rate(api):
+    model = trained(api, drifting, 4, codec=M22Plus(rate=8))
+    np.testing.assert_allclose(model["weight"], 4 * TARGET, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"memory_gain": 1.5},
+        {"memory_gain": "high"},
+        {"memory_gain": 0.5, "memory": 0},
+        {"memory_gain": 0.5, "memory_placement": "model"},
+    ],
+    ids=str,
+)
+def test_a_gain_that_cannot_work_is_refused(api, options):
+    with pytest.raises(SettingsError, match="memory_gain"):
+        Federation(api, [Node()]).wrap(**options)
+
+
+@pytest.mark.parametrize("junk", [None, np.ones(3, np.float32), np.ones(4097, np.uint8)])
+def test_memory_without_sound_marks_is_still_carried(junk):
+    def spoil(state):
+        if RESIDUAL_KEY in state:
+            del state[MARKS_KEY]
+            if junk is not None:
+                state[MARKS_KEY] = to_record({"weight": junk})
+
+    assert_same(trained("message", drifting, 3, spoil), trained("message", drifting, 3))
