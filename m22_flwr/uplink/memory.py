@@ -81,16 +81,16 @@ def remembered_steps(trained: Tensors, start: Tensors) -> dict[str, float]:
     return step_lengths({n: t for n, t in trained.items() if n not in statistics}, start)
 
 
-def carry_over(residual: Array, step: Array, weight: float, gain: float) -> Array:
+def carry_over(owed: Array, step: Array, gain: float) -> Array:
     """The usual placement: what to add to a tensor's training `step` before it is encoded.
 
     Memory delivers late, so training falls behind. The step makes up for that, by `gain` times the
     share of the tensor's energy that is overdue: by nothing at a high rate, where all was sent.
     """
     length = norm(step)
-    carry = _shortened(weight * unpack_residual(residual), MAX_STEPS * length)
-    if gain and (owed := norm(carry)):
-        return np.asarray(carry + gain * (owed / math.hypot(owed, length)) ** 2 * step)
+    carry = _shortened(owed, MAX_STEPS * length)
+    if gain and (overdue := norm(carry)):
+        return np.asarray(carry + gain * (overdue / math.hypot(overdue, length)) ** 2 * step)
     return carry
 
 

@@ -68,7 +68,11 @@ def step_lengths(model: Tensors, start: Tensors) -> dict[str, float]:
     return {name: norm(difference(model[name], start[name])) for name in moved}
 
 
+def dot(first: Array, second: Array) -> float:
+    """The inner product, summed in double precision without a double-precision copy."""
+    return float(np.einsum("i,i->", first.ravel(), second.ravel(), dtype=np.float64))
+
+
 def norm(tensor: Array) -> float:
-    """The Euclidean norm, summed in double precision without a double-precision copy."""
-    flat = tensor.ravel()
-    return math.sqrt(np.einsum("i,i->", flat, flat, dtype=np.float64))
+    """The Euclidean norm."""
+    return math.sqrt(dot(tensor, tensor))

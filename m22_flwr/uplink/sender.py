@@ -6,7 +6,7 @@ from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs import Codec, decode_reply, encode_reply, float_count
 from m22_flwr.errors import UpdateError
 from m22_flwr.uplink import device
-from m22_flwr.uplink.brake import make_mark, trust_after
+from m22_flwr.uplink.brake import braked, make_mark
 from m22_flwr.uplink.instructions import Instructions
 from m22_flwr.uplink.memory import (
     Memory,
@@ -15,6 +15,7 @@ from m22_flwr.uplink.memory import (
     dropped,
     recall,
     remembered_steps,
+    unpack_residual,
 )
 from m22_flwr.uplink.model import (
     content_checksum,
@@ -100,10 +101,10 @@ class Sender:
         weight, gain = self._weight(codec), self._instructions.gain_for(codec)
         carry, marks = {}, {}
         for name in names:
-            after, before = trained[name], self._received[name]
-            trust = trust_after(self._marks.get(name), trained=after, received=before)
-            marks[name] = make_mark(before, trust)
+            step = difference(trained[name], self._received[name])
+            marks[name] = make_mark(self._received[name], step)
             if name in self._residual:
-                step = difference(after, before)
-                carry[name] = carry_over(self._residual[name], step, trust * weight, trust * gain)
+                owed = weight * unpack_residual(self._residual[name])
+                factor = braked(owed, step, self._marks.get(name), marks[name])
+                carry[name] = carry_over(factor * owed, step, factor * gain)
         return carry, marks

@@ -67,7 +67,7 @@ def test_a_gain_that_cannot_work_is_refused(api, options):
         Federation(api, [Node()]).wrap(**options)
 
 
-@pytest.mark.parametrize("junk", [None, np.ones(3, np.float32), np.ones(4097, np.uint8)])
+@pytest.mark.parametrize("junk", [None, np.ones(3, np.float32), np.ones((2, 2048), np.uint8)])
 def test_memory_without_sound_marks_is_still_carried(junk):
     def spoil(state):
         if RESIDUAL_KEY in state:
