@@ -46,7 +46,7 @@ def pack_vectors(vectors: Tensors, update: Tensors, room: int | None, finest: in
 
 
 def _refine_touchy(groups: Mapping[str, "_Group"], units: Mapping[str, float]) -> None:
-    """Lower spreads, so that no statistic's error harms its layer more than the median one's."""
+    """Let no statistic's error harm its layer more than the median one's."""
     harms = {
         name: group.spread - round(2 * math.log2(units[name]))
         for name, group in groups.items()
@@ -54,8 +54,7 @@ def _refine_touchy(groups: Mapping[str, "_Group"], units: Mapping[str, float]) -
     }
     usual = median_low(harms.values()) if harms else 0
     for name, harm in harms.items():
-        if (spread := groups[name].spread) is not None and harm > usual:
-            groups[name].spread = max(spread - min(harm - usual, _MOST_REFINEMENT), _LEAST_SPREAD)
+        groups[name].refinement = min(max(harm - usual, 0), _MOST_REFINEMENT)
 
 
 def _fitted(groups: list["_Group"], pooled: bool, room: int | None, finest: int) -> bytes:
@@ -80,6 +79,7 @@ class _Group:
     def __init__(self, values: Array, *, statistic: bool = False, centred: bool = True) -> None:
         self.values = values.astype(np.float64)
         self.statistic = statistic
+        self.refinement = 0
         # A pool has no mean to send: one vector's shift must not move the others.
         self.mean = float(self.values.mean()) if centred else 0.0
         spread = max(
@@ -108,10 +108,13 @@ def _packed(groups: list[_Group], pooled: bool, precision: int) -> bytes:
         if group.spread is None:
             continue
         out.flag(group.statistic)
-        out.integer(group.spread - previous[group.statistic], 2)
-        previous[group.statistic] = group.spread
-        step = _step(group.spread, precision, group.statistic)
-        unit = _mean_unit(group.spread, step)
+        # A lower spread gives a finer step. Past the finest precision, codes would overflow.
+        refinement = min(group.refinement, (MOST_PRECISION - precision) // 8)
+        spread = max(group.spread - refinement, _LEAST_SPREAD)
+        out.integer(spread - previous[group.statistic], 2)
+        previous[group.statistic] = spread
+        step = _step(spread, precision, group.statistic)
+        unit = _mean_unit(spread, step)
         mean = round(group.mean / unit)
         out.integer(mean, max(precision // 16, 0))
         scaled = (group.values - mean * unit) / step

@@ -60,3 +60,13 @@ def test_statistics_that_say_nothing_of_their_layer_have_no_unit():
     assert units([0, 0], [1, np.inf]) == {}
     assert units([0, 0, 0], [1, 4]) == {}
     assert units([0, 0], [1, 4], Form.UNCHANGED) == {}
+
+
+@pytest.mark.parametrize(("rate", "frozen"), [(3, True), (32, False)])
+def test_a_refined_statistic_still_decodes_at_the_finest_precision(rate, frozen):
+    trained, sent = batch_norms(numbered=False)
+    trained["0.running_mean"][-1] += 3
+    if frozen:
+        trained |= {name: tensor for name, tensor in sent.items() if "kernel" in name}
+    decoded = decode_reply(encode_reply(M22Plus(rate=rate), trained, sent), sent)
+    np.testing.assert_allclose(decoded["0.running_mean"], trained["0.running_mean"], atol=1e-5)
