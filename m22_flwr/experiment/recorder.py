@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from logging import INFO
 from pathlib import Path
 from types import TracebackType
@@ -31,8 +31,7 @@ class Recorder:
     """One run on the server. Leaving its `with` block finishes the folder, or notes the error."""
 
     def __init__(self, run_config: Mapping[str, Any]) -> None:
-        self.settings = Settings.from_run_config(run_config)
-        self._folder = _open_folder(run_config, self.settings)
+        self._folder, self.settings = _open_folder(run_config)
         self._done, saved = self._folder.checkpoint()
         self._state = saved or initial_state(self.settings)
         self._started = time.monotonic()
@@ -134,12 +133,16 @@ def step_norm(old: State, new: State) -> float:
     return math.sqrt(sum(squares))
 
 
-def _open_folder(run_config: Mapping[str, Any], settings: Settings) -> RunFolder:
-    out = str(run_config["out"])
+def _open_folder(run_config: Mapping[str, Any]) -> tuple[RunFolder, Settings]:
+    out, settings = str(run_config["out"]), Settings.from_run_config(run_config)
     if not run_config["resume"]:
-        return RunFolder.create(None if out == AUTO else Path(out), settings, preflight(settings))
+        path = None if out == AUTO else Path(out)
+        return RunFolder.create(path, settings, preflight(settings)), settings
     folder = RunFolder(Path(out))
-    if folder.finished or folder.settings().experiment() != settings.experiment():
+    stored = folder.settings()
+    if run_config.get("memory-gain", AUTO) == AUTO:  # its default may be another than the run's
+        settings = replace(settings, memory_gain=stored.memory_gain)
+    if folder.finished or stored.experiment() != settings.experiment():
         raise RunError(f"{out} is finished, or was started with other settings")
     folder.rewind()
-    return folder
+    return folder, settings

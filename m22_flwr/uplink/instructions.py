@@ -48,7 +48,7 @@ class Instructions:
     gain: float | None = None
 
     def gain_for(self, codec: Codec) -> float:
-        """The memory's gain. A weight that the user has named is plain error feedback."""
+        """The memory's gain. A user who names the weight gets none unless they name that too."""
         if self.gain is not None:
             return self.gain
         return default_gain(codec) if self.memory is None else 0.0

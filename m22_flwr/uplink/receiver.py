@@ -104,7 +104,7 @@ class Receiver:
             codec=codec,
             memory=self._round_memory,
             placement=self._placement,
-            gain=self._gain,
+            gain=0.0 if self._round_memory == 0 else self._gain,
         )
         return instructions.to_text() if model.arrays else None
 

@@ -1,6 +1,7 @@
 """The ServerApp and the ClientApp together, in this process."""
 
 import io
+import json
 import zipfile
 
 import numpy as np
@@ -102,3 +103,15 @@ def test_the_bundle_of_a_bare_flwr_run_holds_the_app_and_no_results():
     bundle, _ = build_fab_from_files(files | {"my-runs/a/run.json": b"{}"})
     names = set(zipfile.ZipFile(io.BytesIO(bundle)).namelist())
     assert names == {*files, ".info/CONTENT"}
+
+
+def test_a_run_stored_without_a_gain_resumes_without_one(tmp_path):
+    with pytest.raises(RunError):
+        run_in_process(tmp_path / "run", TINY | {"memory-gain": 0}, broken=[(2, 0)])
+    folder = RunFolder(tmp_path / "run")
+    manifest = folder.manifest()
+    del manifest["settings"]["memory-gain"]
+    folder.manifest_file.write_text(json.dumps(manifest))
+    with pytest.raises(RunError, match="other settings"):
+        run_in_process(folder.path, TINY | {"resume": True, "memory-gain": 0.6})
+    assert run_in_process(folder.path, TINY | {"resume": True}).finished

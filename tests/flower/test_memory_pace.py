@@ -15,6 +15,13 @@ def drifting(model, node, config):
     return {"weight": model["weight"] + TARGET}
 
 
+def converging(share):
+    def train(model, node, config):
+        return {"weight": model["weight"] + np.float32(share) * (TARGET - model["weight"])}
+
+    return train
+
+
 def trained(api, train, rounds, before_round=None, **options):
     federation = Federation(api, [Node(train)])
     if before_round:
@@ -28,11 +35,8 @@ def trained(api, train, rounds, before_round=None, **options):
 )
 def test_a_node_that_trains_to_convergence_does_not_wind_its_memory_up(api, share, options):
     """Without the brake, the error ends at 1 to 1,000 times what it was at the start."""
-
-    def converging(model, node, config):
-        return {"weight": model["weight"] + np.float32(share) * (TARGET - model["weight"])}
-
-    assert np.mean((trained(api, converging, 20, **options)["weight"] - TARGET) ** 2) < 0.15
+    model = trained(api, converging(share), 20, **options)
+    assert np.mean((model["weight"] - TARGET) ** 2) < 0.15
 
 
 def test_the_default_gain_makes_up_for_the_delay_of_memory(api):
@@ -67,12 +71,16 @@ def test_a_gain_that_cannot_work_is_refused(api, options):
         Federation(api, [Node()]).wrap(**options)
 
 
-@pytest.mark.parametrize("junk", [None, np.ones(3, np.float32), np.ones((2, 2048), np.uint8)])
-def test_memory_without_sound_marks_is_still_carried(junk):
-    def spoil(state):
-        if RESIDUAL_KEY in state:
-            del state[MARKS_KEY]
-            if junk is not None:
-                state[MARKS_KEY] = to_record({"weight": junk})
+@pytest.mark.parametrize("junk", [np.ones(3, np.float32), np.ones((2, 2048), np.uint8)])
+def test_unsound_marks_count_as_none_and_the_memory_is_still_carried(junk):
+    def with_marks(marks):
+        def spoil(state):
+            if RESIDUAL_KEY in state:
+                state[MARKS_KEY] = to_record(marks)
 
-    assert_same(trained("message", drifting, 3, spoil), trained("message", drifting, 3))
+        return trained("message", converging(1), 4, spoil)["weight"]
+
+    unbraked = with_marks({})
+    np.testing.assert_array_equal(with_marks({"weight": junk}), unbraked)
+    for options in ({}, {"memory": 0}):
+        assert (unbraked != trained("message", converging(1), 4, **options)["weight"]).any()

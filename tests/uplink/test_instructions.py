@@ -1,8 +1,11 @@
+import numpy as np
 import pytest
 
 from m22_flwr.codecs import M22
 from m22_flwr.errors import SettingsError
 from m22_flwr.uplink.instructions import Instructions
+from m22_flwr.uplink.receiver import Receiver
+from m22_flwr.uplink.verdict import GlobalModel
 
 # Servers and nodes are upgraded at different times, so version 1 must stay readable.
 VERSION_1 = (
@@ -41,3 +44,11 @@ def test_round_trip():
 def test_anything_else_is_a_settings_error(text):
     with pytest.raises(SettingsError):
         Instructions.from_text(text)
+
+
+def test_a_round_too_sparse_for_memory_asks_for_no_gain():
+    receiver = Receiver(None, None, "update", 0.5)
+    model = GlobalModel({"weight": np.zeros((100, 100), np.float32)})
+    for sampled, gain in [(1, 0), (10, 0.5)]:
+        receiver.open(1, sampled=sampled, connected=10)
+        assert Instructions.from_text(receiver.invite(7, model)).gain == gain
