@@ -5,6 +5,7 @@ basis gathers a little less energy, and adds no error of its own.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -35,8 +36,7 @@ class Basis:
         normals /= np.sqrt(np.einsum("ij,ij->i", normals, normals) + TINY**3)[:, None]
         # A pivot is negative as meant. Were rounding to flip it, the later vectors would turn too.
         normals[index, index] = -np.abs(normals.diagonal()) - 1
-        # The upper triangle of their Gram matrix, with half its diagonal.
-        coupling = normals @ normals.T * ((np.sign(index - index[:, None]) + 1) / 2)
+        coupling = normals @ normals.T * _upper_half(len(self))
         factor = np.linalg.inv(coupling)
         weights = ((factor if inverse else factor.T) @ normals).astype(np.float32)
         normals = normals.astype(np.float32)
@@ -44,6 +44,12 @@ class Basis:
             _subtract_product(matrix, normals.T, weights @ matrix)
         else:  # The same product, in the order of the memory.
             _subtract_product(matrix.T, matrix.T @ weights.T, normals)
+
+
+@lru_cache(maxsize=32)
+def _upper_half(size: int) -> Array:
+    """Keeps a matrix's upper triangle, with half its diagonal."""
+    return np.tri(size, dtype=np.float32).T - np.eye(size, dtype=np.float32) / 2
 
 
 def _subtract_product(matrix: Array, left: Array, right: Array) -> None:

@@ -84,7 +84,9 @@ class Classes:
                 height = len(band.rows)
                 blocks = [self._block(n, at, height, b - a) for n, at, a, b in band.blocks]
                 values = np.concatenate(blocks, axis=1) if len(blocks) > 1 else blocks[0]
-                matrix[band.rows, panel.columns] = values.take(back, 1) if shuffled else values
+                if shuffled:  # "clip" is twice as fast as the check for a bad index.
+                    values = values.take(back, axis=1, mode="clip")
+                matrix[band.rows, panel.columns] = values
         return matrix.reshape(shape)
 
     @cached_property
@@ -98,7 +100,9 @@ class Classes:
 
 def _runs(scales: Array) -> tuple[Array, Array, list[int]]:
     """The stable order by scale, the distinct scales, and where their runs start and end."""
-    order = scales.argsort(kind="stable")
+    # NumPy sorts 16-bit keys by radix, which is several times faster.
+    keys = scales.astype(np.int16)
+    order = (keys if (keys == scales).all() else scales).argsort(kind="stable")
     ascending = scales[order]
     starts = [0, *((ascending[1:] != ascending[:-1]).nonzero()[0] + 1).tolist()]
     return order, ascending[starts], [*starts, len(scales)]

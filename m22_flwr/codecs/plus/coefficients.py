@@ -7,7 +7,7 @@ the levels are the |x|^M-weighted centroids of their cells.
 
 import math
 from dataclasses import dataclass
-from itertools import compress
+from itertools import accumulate, compress
 
 import numpy as np
 
@@ -209,10 +209,11 @@ def _read_cells(source: Reader, count: int, kind: _Cells, step: float) -> tuple[
     top = int(cells.max())
     require(top <= MAX_MAGNITUDE, "a value is out of range")
     changes = [source.integer(1, most=_MOST_OFFSET) for _ in range(min(top + 1, _OFFSETS))]
-    offsets = ((kind.usual_offset + np.cumsum(changes)) * (_OFFSET_UNIT * step)).astype(np.float32)
+    units = [kind.usual_offset + change for change in accumulate(changes)]
+    offsets = np.array([each * (_OFFSET_UNIT * step) for each in units], np.float32)
     # Where the cells are fewer than the values, each level is worked out once.
     each = np.arange(top + 1) if top < count else cells
     levels = each.astype(np.float32) * np.float32(kind.width * step) + offsets.take(
         each, mode="clip"
     )
-    return cells, levels.take(cells) if top < count else levels
+    return cells, levels.take(cells, mode="clip") if top < count else levels

@@ -75,6 +75,8 @@ class Cube:
             values = (_dct(self.kernel).T @ cube if self.dct else cube).swapaxes(0, 1)
         else:
             values = cube.mT @ _dct(self.kernel) if self.dct else cube.mT
+        if not self.pooled:
+            return {self.names[0]: values.ravel()}
         ends = np.cumsum([like[name].size for name in self.names])
         return dict(zip(self.names, np.split(values.ravel(), ends), strict=False))
 

@@ -9,6 +9,7 @@ Values are dealt into lanes, each with a trellis of its own, so that NumPy steps
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -53,8 +54,8 @@ def negatives(folded: Array) -> Array:
     following = _FOLLOWING.ravel().astype(np.uint8)
     for part in _parts(len(folded)):
         branches = _lanes(folded[part].astype(np.uint8) & 3)
-        for step in range(1, len(branches)):
-            branches[step] += following.take(branches[step - 1])
+        for before, branch in pairwise(branches):
+            np.add(branch, following.take(before, mode="clip"), out=branch)
         negative[part] = (((branches >> 2) ^ branches) & 1).ravel()[: len(negative[part])]
     return negative
 
