@@ -13,14 +13,15 @@ from m22_flwr.experiment.report.summary import Panel
 
 Axis = Literal["round", "bytes"]
 
-_MARKERS = "os^Dv<>PX"  # one more than the colours, so that pairs do not repeat
+_COLOURS = (*COLOURS, "#7B3294")  # the paper's panels have nine curves
+_MARKERS = "os^Dv<>PXh"  # one more than the colours, so that pairs do not repeat
 
 
 def draw(panel: Panel, against: Axis) -> Figure:
     """Draw each curve's mean over the seeds, in a band from its worst seed to its best."""
     figure, (axes,) = new_figure(size=(7.5, 4.2))
     lines, names = [], []
-    for series, colour, marker in zip(panel.series, cycle(COLOURS), cycle(_MARKERS)):
+    for series, colour, marker in zip(panel.series, cycle(_COLOURS), cycle(_MARKERS)):
         runs = series.drawn
         if not runs:
             continue
