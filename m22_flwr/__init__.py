@@ -15,10 +15,10 @@ from m22_flwr.codecs import (
     TopKUniform,
     Unbiased,
     Uncompressed,
-    decode,
 )
 from m22_flwr.errors import BudgetError, M22Error, PayloadError, SettingsError, UpdateError
 from m22_flwr.ledger import Ledger, LedgerEntry
+from m22_flwr.model.reading.decoding import decode
 from m22_flwr.quantizer import Law, Quantizer, design_quantizer
 
 if TYPE_CHECKING:

@@ -14,12 +14,12 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.bitstream.noise import derived_seed
 from m22_flwr.codecs import Codec, M22Plus, Unbiased, Uncompressed
-from m22_flwr.codecs.model.policy import MOST_FOLD, Policy, Subspace
 from m22_flwr.codecs.tensors.measures import is_tiny
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.codecs.unbiased.quantizer import bits_for, noise_at
 from m22_flwr.global_model import GlobalModel
+from m22_flwr.model.policy import MOST_FOLD, Policy, Subspace
 
 # Flower spends about this on one message and its reply, so a smaller payload saves little.
 _FLOOR_BYTES = 15_000
@@ -107,7 +107,7 @@ class Chooser:
             self.observer, aggregation = None, Aggregation.SENSITIVE
         if exact := _exact(model.arrays, ceiling):
             return exact
-        policy = Policy(tolerance=self._tolerance, ceiling=ceiling, keeps_structure=True)
+        policy = Policy(tolerance=self._tolerance, max_rate=ceiling, keeps_structure=True)
         is_sum = aggregation is Aggregation.SUM or (
             aggregation is not Aggregation.SENSITIVE and self._is_sum
         )
@@ -145,7 +145,7 @@ class Chooser:
         if exact := _exact(model.arrays, settings.max_rate):
             return exact
         policy = Policy(
-            tolerance=self._tolerance / 2, ceiling=settings.max_rate, subspace=self._subspace
+            tolerance=self._tolerance / 2, max_rate=settings.max_rate, subspace=self._subspace
         )
         if self._subspace:
             return Choice(
@@ -202,6 +202,9 @@ def _choice(
         rate = floor
         reason = f"Flower's own exchange costs {_FLOOR_BYTES:,} bytes, so less would save little"
     rate = float(f"{rate:.3g}")
-    if policy.ceiling is not None and rate > policy.ceiling:
-        rate, reason = float(policy.ceiling), f"max_rate caps the {rate:g} that is due, as {reason}"
+    if policy.max_rate is not None and rate > policy.max_rate:
+        rate, reason = (
+            float(policy.max_rate),
+            f"max_rate caps the {rate:g} that is due, as {reason}",
+        )
     return Choice(kind(rate=rate), policy, reason)

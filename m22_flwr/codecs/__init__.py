@@ -1,11 +1,11 @@
 """Update to bytes and back, one codec to a file or folder. Knows no Flower."""
 
+from importlib import import_module
+from typing import Any
+
 from m22_flwr.bitstream.container import Body
 from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.base import Codec, codec_from_settings
-from m22_flwr.codecs.decoding import decode, decode_reply
-from m22_flwr.codecs.description import Description, describe
-from m22_flwr.codecs.model.v1.reply import encode_reply
 from m22_flwr.codecs.plus.codec import M22Plus
 from m22_flwr.codecs.tensors.roles import running_statistics
 from m22_flwr.codecs.topk.count_sketch import CountSketch
@@ -16,12 +16,20 @@ from m22_flwr.codecs.topk.uniform import TopKUniform
 from m22_flwr.codecs.unbiased.codec import Unbiased
 from m22_flwr.codecs.uncompressed import Uncompressed
 
+# These belong to the layer above. Released programs import them from here.
+_FROM_MODEL = {
+    "Description": "reading.description",
+    "decode": "reading.decoding",
+    "decode_reply": "reading.decoding",
+    "describe": "reading.description",
+    "encode_reply": "v1.reply",
+}
+
 __all__ = [
     "M22",
     "Body",
     "Codec",
     "CountSketch",
-    "Description",
     "M22Plus",
     "TinyScript",
     "TopKFloat",
@@ -29,11 +37,14 @@ __all__ = [
     "Unbiased",
     "Uncompressed",
     "codec_from_settings",
-    "decode",
-    "decode_reply",
-    "describe",
-    "encode_reply",
     "float_count",
     "is_float",
     "running_statistics",
 ]
+__all__ += _FROM_MODEL
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _FROM_MODEL:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"m22_flwr.model.{_FROM_MODEL[name]}"), name)

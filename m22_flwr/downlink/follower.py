@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from m22_flwr.arrays import Tensors
-from m22_flwr.codecs.model.decoding import decode_model
 from m22_flwr.codecs.payload import opened
 from m22_flwr.downlink.blob import Blob
 from m22_flwr.downlink.probes import agree, probes
 from m22_flwr.errors import M22Error, PayloadError
+from m22_flwr.model.decoding import decode_model
 
 #: What a node's answer says when it cannot build the model. The words are part of the protocol.
 NEEDS_MODEL = "M22 needs the model again"

@@ -9,13 +9,13 @@ import numpy as np
 from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import fingerprint, float_count, is_float
 from m22_flwr.bitstream.noise import derived_seed
-from m22_flwr.codecs.model.encoding import Encoded
 from m22_flwr.codecs.tensors.measures import energy, finite_sample, is_identical, raw_bytes
 from m22_flwr.downlink.blob import Blob
 from m22_flwr.downlink.payloads import KEPT_RATE, Method, encode_change, encode_whole
 from m22_flwr.downlink.probes import PROBES, probes
 from m22_flwr.downlink.stillness import Frozen
 from m22_flwr.global_model import GlobalModel
+from m22_flwr.model.encoding import Encoded
 
 # So many nodes get noise of their own. More would cost the server time, and gain little.
 _DRAWS = 8

@@ -7,13 +7,13 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import float_count
 from m22_flwr.bitstream.noise import derived_seed
 from m22_flwr.codecs import Codec, Unbiased
-from m22_flwr.codecs.model.encoding import Encoded, encode_model, plan_model
-from m22_flwr.codecs.model.planning import Plan
-from m22_flwr.codecs.model.policy import Policy, Subspace
-from m22_flwr.codecs.model.subspace import energy_inside
 from m22_flwr.codecs.tensors.measures import difference, energy
 from m22_flwr.downlink.blob import ENVELOPE_BYTES
 from m22_flwr.downlink.stillness import still_rows
+from m22_flwr.model.encoding import Encoded, encode_model, route_model
+from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.model.routing import Routing
+from m22_flwr.model.subspace import energy_inside
 
 #: Bits a value for a whole model that a node builds on: its error stays for as long as the copy.
 KEPT_RATE = 8.0
@@ -51,7 +51,7 @@ def encode_whole(
     exact = frozenset() if codec.lossless else frozen
     policy = _for_nodes(Policy(rates=method.policy.rates.at_least(rate), whole=True), exact, kept)
     return encode_model(
-        plan_model(model, model if kept else {}, codec, policy), codec, decoded=decoded
+        route_model(model, model if kept else {}, codec, policy), codec, decoded=decoded
     )
 
 
@@ -67,12 +67,12 @@ def encode_change(
 ) -> Encoded:
     """What takes the nodes' `copy` towards `model`, which the server has in place of `old`."""
     codec, policy = method.codec, _for_nodes(replace(method.policy, least_error=True), frozen, kept)
-    plan = plan_model(model, copy, codec, policy)
+    routing = route_model(model, copy, codec, policy)
     if policy.subspace:
-        codec = _confine(plan, old, policy.subspace)
+        codec = _confine(routing, old, policy.subspace)
     if isinstance(codec, Unbiased):
         codec = replace(codec, seed=derived_seed(codec.seed, seed))
-    return encode_model(plan, codec, decoded=True)
+    return encode_model(routing, codec, decoded=True)
 
 
 def _for_nodes(policy: Policy, frozen: Set[str], kept: Set[str]) -> Policy:
@@ -86,11 +86,11 @@ def _for_nodes(policy: Policy, frozen: Set[str], kept: Set[str]) -> Policy:
     )
 
 
-def _confine(plan: Plan, old: Tensors, subspace: Subspace) -> Codec:
-    """Confine the plan to what the nodes' replies can have moved, and return the codec for that."""
-    outside, values, total = set(), 0.0, float_count(plan.model)
-    for name, update in plan.updates.items():
-        new, fold = plan.model[name], subspace.folds.get(name, 1)
+def _confine(routing: Routing, old: Tensors, subspace: Subspace) -> Codec:
+    """Confine the routing to what the nodes' replies can have moved, and return the codec for that."""
+    outside, values, total = set(), 0.0, float_count(routing.model)
+    for name, update in routing.updates.items():
+        new, fold = routing.model[name], subspace.folds.get(name, 1)
         if len(rows := still_rows(old[name], new)):
             update[rows] = 0
         step = difference(new, old[name])
@@ -99,6 +99,6 @@ def _confine(plan: Plan, old: Tensors, subspace: Subspace) -> Codec:
             total -= update.size
         else:
             values += update.size * (1 - len(rows) / len(update) if len(rows) else 1) / fold
-    plan.policy = replace(plan.policy, subspace=replace(subspace, outside=outside))
+    routing.policy = replace(routing.policy, subspace=replace(subspace, outside=outside))
     rate = SUBSPACE_RATE * max(values, _LEAST_VALUES) / max(total, _LEAST_VALUES)
-    return Unbiased(rate=min(rate, plan.policy.ceiling or rate))
+    return Unbiased(rate=min(rate, routing.policy.max_rate or rate))

@@ -13,10 +13,10 @@ from m22_flwr.codecs.tensors.extremes import first_diverged
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.downlink.broadcaster import Broadcaster, Delivery
 from m22_flwr.downlink.payloads import Method
+from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.global_model import GlobalModel
 from m22_flwr.log import logger
 from m22_flwr.rounds.choices import CodecChoice, Direction, check_choice
-from m22_flwr.uplink.feedback import FeedbackSettings
 from m22_flwr.uplink.instructions import Instructions, default_codec
 from m22_flwr.uplink.receiver import Receiver
 from m22_flwr.uplink.screening import Invitation

@@ -32,7 +32,7 @@ class HarmWatch:
                 continue
             # Unbiased errors shrink in the average.
             share = 1 / len(replies) if reply.entry.codec == Unbiased.name else 1.0
-            harm = share * report.harm
+            harm = share * report.worst_error
             amount = f"its error has {harm:.0%} of its own energy"
             if harm > _LASTING_HARM:
                 lasting.add(reply.worst)
@@ -40,7 +40,7 @@ class HarmWatch:
                 self._warn(reply.worst, "its zeros do not fit the budget")
             elif report.replaced and harm > _REPLACED_HARM:
                 self._warn(reply.worst, f"{amount}, and each round estimates it anew")
-            elif share * report.model_harm > _MODEL_HARM and reply.entry.round >= (
+            elif share * report.model_error > _MODEL_HARM and reply.entry.round >= (
                 self.last_round or 0
             ):
                 self._warn(reply.worst, f"{amount}, as the round replaces most of the model")

@@ -11,11 +11,11 @@ from m22_flwr.bitstream.layout import in_wire_order
 from m22_flwr.bitstream.noise import SEED_BITS
 from m22_flwr.checks import Problems
 from m22_flwr.codecs import Codec, M22Plus, Unbiased, codec_from_settings
-from m22_flwr.codecs.model.policy import Policy, Subspace
 from m22_flwr.codecs.payload import MAX_RATE
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.errors import SettingsError
-from m22_flwr.uplink.feedback import FeedbackSettings
+from m22_flwr.feedback import FeedbackSettings
+from m22_flwr.model.policy import Policy, Subspace
 
 VERSION = 1
 DEFAULT_RATE = 0.3
@@ -47,7 +47,7 @@ class Instructions:
         rate = self.codec.rate
         if self.policy and self.policy.tolerance:
             # A rate that `Adaptive` chose for an unbiased error can be too low for any other.
-            rate = max(rate, min(DEFAULT_RATE, self.policy.ceiling or DEFAULT_RATE))
+            rate = max(rate, min(DEFAULT_RATE, self.policy.max_rate or DEFAULT_RATE))
         return default_codec(rate)
 
     def to_text(self, reference: Tensors | None = None) -> str:
@@ -66,7 +66,7 @@ class Instructions:
                 "codec": older is not self.codec and self.codec.settings(),
                 "rates": policy.rates.pairs,
                 "tolerance": _plain(policy.tolerance),
-                "ceiling": _plain(policy.ceiling),
+                "ceiling": _plain(policy.max_rate),
                 "structure": policy.keeps_structure,
             }
             if policy.subspace:
@@ -120,7 +120,7 @@ def _policy(fields: dict[str, Any], reference: Tensors, problems: Problems) -> P
     return Policy(
         rates=TensorRates.parse(dict(fields.get("rates", ())), problems),
         tolerance=fields.get("tolerance"),
-        ceiling=fields.get("ceiling"),
+        max_rate=fields.get("ceiling"),
         keeps_structure=bool(fields.get("structure")),
         subspace=subspace,
     )

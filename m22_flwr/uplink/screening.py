@@ -9,10 +9,6 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.container import MAGIC, unpack
 from m22_flwr.bitstream.layout import in_wire_order, is_float
 from m22_flwr.codecs import Codec, Uncompressed, describe
-from m22_flwr.codecs.decoding import decode_opened
-from m22_flwr.codecs.model.matching import Matcher
-from m22_flwr.codecs.model.planning import is_text_for_numbers
-from m22_flwr.codecs.model.report import Report
 from m22_flwr.codecs.payload import opened
 from m22_flwr.codecs.tensors.extremes import first_diverged
 from m22_flwr.codecs.tensors.measures import (
@@ -26,6 +22,10 @@ from m22_flwr.codecs.tensors.rules import TensorRates, shown
 from m22_flwr.errors import PayloadError
 from m22_flwr.global_model import GlobalModel
 from m22_flwr.ledger import LedgerEntry
+from m22_flwr.model.matching import Matcher
+from m22_flwr.model.reading.decoding import decode_opened
+from m22_flwr.model.report import Report
+from m22_flwr.model.routing import is_text_for_numbers
 from m22_flwr.uplink.tag import make_tag, memory_state
 
 

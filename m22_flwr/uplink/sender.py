@@ -13,10 +13,6 @@ from m22_flwr.codecs import (
     float_count,
     running_statistics,
 )
-from m22_flwr.codecs.model.encoding import encode_model, plan_model
-from m22_flwr.codecs.model.planning import Plan
-from m22_flwr.codecs.model.policy import Policy
-from m22_flwr.codecs.model.routes import Kind
 from m22_flwr.codecs.tensors.extremes import first_diverged
 from m22_flwr.codecs.tensors.measures import (
     content_checksum,
@@ -26,9 +22,13 @@ from m22_flwr.codecs.tensors.measures import (
     step_lengths,
 )
 from m22_flwr.errors import BudgetError, UpdateError
+from m22_flwr.feedback import ErrorFeedback, Memory
 from m22_flwr.global_model import main_record
+from m22_flwr.model.encoding import encode_model, route_model
+from m22_flwr.model.policy import Policy
+from m22_flwr.model.routes import Kind
+from m22_flwr.model.routing import Routing
 from m22_flwr.uplink import device
-from m22_flwr.uplink.feedback import ErrorFeedback, Memory
 from m22_flwr.uplink.instructions import Instructions
 from m22_flwr.uplink.tag import MemoryState, make_tag
 
@@ -108,31 +108,33 @@ class Sender:
         """The payload, the next memory, and the tensors that are off the budget."""
         if (policy := self._instructions.policy) is None:
             return *self._encode_v1(codec, feedback, trained), {}
-        plan = plan_model(trained, self._reference, codec, self._own(policy))
-        if len(plan.unmatched) == len(trained):
+        routing = route_model(trained, self._reference, codec, self._own(policy))
+        if len(routing.unmatched) == len(trained):
             return None, None, {}
         feedback = None if codec.lossless else feedback
         if feedback:
-            steps = {name: plan.updates[name] for name in _remembered(plan.updates, trained)}
-            plan.updates |= feedback.amend(steps, {name: plan.source_of(name) for name in steps})
+            steps = {name: routing.updates[name] for name in _remembered(routing.updates, trained)}
+            routing.updates |= feedback.amend(
+                steps, {name: routing.source_of(name) for name in steps}
+            )
             del steps
         try:
             replaced = feedback.replaced if feedback else set()
             encoded = encode_model(
-                plan, codec, tag=self._tag(feedback), decoded=bool(feedback), replaced=replaced
+                routing, codec, tag=self._tag(feedback), decoded=bool(feedback), replaced=replaced
             )
         except BudgetError:
             if not is_tiny(trained) or self._limit is not None:
                 raise
             return self._encode(Uncompressed(), None, trained)
-        memory = feedback.remember(plan.updates, encoded.arrived) if feedback else None
-        return encoded.payload, memory, _off_budget(plan)
+        memory = feedback.remember(routing.updates, encoded.arrived) if feedback else None
+        return encoded.payload, memory, _off_budget(routing)
 
     def _own(self, policy: Policy) -> Policy:
         """The server's policy, under this node's own limit."""
-        limits = [limit for limit in (policy.ceiling, self._limit) if limit is not None]
+        limits = [limit for limit in (policy.max_rate, self._limit) if limit is not None]
         return replace(
-            policy, ceiling=min(limits, default=None), shared=self._shared, refuses_divergence=True
+            policy, max_rate=min(limits, default=None), shared=self._shared, refuses_divergence=True
         )
 
     def _encode_v1(
@@ -167,5 +169,7 @@ def _remembered(moved: Mapping[str, object], trained: Tensors) -> list[str]:
     return [name for name in trained if name in moved and name not in statistics]
 
 
-def _off_budget(plan: Plan) -> Tensors:
-    return {n: plan.model[n] for n, r in plan.routes.items() if r.part or r.kind is Kind.EXACT}
+def _off_budget(routing: Routing) -> Tensors:
+    return {
+        n: routing.model[n] for n, r in routing.routes.items() if r.part or r.kind is Kind.EXACT
+    }

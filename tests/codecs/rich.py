@@ -3,13 +3,13 @@
 import numpy as np
 
 from m22_flwr import M22Plus, Unbiased, Uncompressed
-from m22_flwr.codecs.model.encoding import encode_model, plan_model
-from m22_flwr.codecs.model.policy import Policy, Subspace
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.downlink.follower import follow
 from m22_flwr.downlink.lineage import Lineage
 from m22_flwr.downlink.payloads import Method
 from m22_flwr.global_model import GlobalModel
+from m22_flwr.model.encoding import encode_model, route_model
+from m22_flwr.model.policy import Policy, Subspace
 from tests.flower.kinds import KINDS
 
 
@@ -39,7 +39,7 @@ def replies():
         "lossless": (Uncompressed(), Policy(shared=False)),
     }
     return {
-        name: (encode_model(plan_model(reply, sent, codec, policy), codec).payload, sent)
+        name: (encode_model(route_model(reply, sent, codec, policy), codec).payload, sent)
         for name, (codec, policy) in ways.items()
     }
 

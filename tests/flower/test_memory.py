@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from m22_flwr.codecs import M22
+from m22_flwr.feedback.residual import MAX_AGE
 from m22_flwr.flower.node.state import RESIDUAL_KEY
-from m22_flwr.uplink.feedback.residual import MAX_AGE
 from tests.flower.federation import (
     Federation,
     Node,

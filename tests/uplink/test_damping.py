@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from m22_flwr.uplink.feedback.damping import damping, take_sample
+from m22_flwr.feedback.damping import damping, take_sample
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from m22_flwr.codecs import M22, Unbiased
-from m22_flwr.codecs.model.policy import Policy, Subspace
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.errors import SettingsError
-from m22_flwr.uplink.feedback import FeedbackSettings
+from m22_flwr.feedback import FeedbackSettings
+from m22_flwr.model.policy import Policy, Subspace
 from m22_flwr.uplink.instructions import Instructions
 
 # Servers and nodes are upgraded at different times, so version 1 must stay readable.

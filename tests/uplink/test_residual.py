@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from m22_flwr.codecs.tensors.measures import step_lengths
-from m22_flwr.uplink.feedback.residual import (
+from m22_flwr.feedback.residual import (
     MAX_STEPS,
     add_to_model,
     carry_over,

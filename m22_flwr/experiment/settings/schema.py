@@ -15,7 +15,7 @@ from m22_flwr.experiment.settings.codec_choice import (
     build_codecs,
     import_codec_file,
 )
-from m22_flwr.uplink.feedback import FeedbackSettings
+from m22_flwr.feedback import FeedbackSettings
 
 Scalar = bool | int | float | str
 

@@ -14,9 +14,9 @@ from m22_flwr import store
 from m22_flwr.arrays import Tensors
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.downlink.follower import Copy
+from m22_flwr.feedback import Memory
 from m22_flwr.flower import wire
 from m22_flwr.uplink.device import node_setting
-from m22_flwr.uplink.feedback import Memory
 
 RESIDUAL_KEY = "m22.memory"
 ORIGIN_KEY = "m22.memory-origin"

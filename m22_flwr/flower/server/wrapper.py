@@ -5,13 +5,13 @@ from typing import Any, Generic, TypeVar
 
 from m22_flwr.codecs.tensors.rules import TensorRate
 from m22_flwr.errors import SettingsError
+from m22_flwr.feedback import FeedbackSettings, MemoryPlacement
 from m22_flwr.flower import wire
 from m22_flwr.flower.server import introspection
 from m22_flwr.ledger import Ledger
 from m22_flwr.log import logger
 from m22_flwr.rounds.choices import CodecChoice
 from m22_flwr.rounds.coordinator import Coordinator
-from m22_flwr.uplink.feedback import FeedbackSettings, MemoryPlacement
 
 Wrapped = TypeVar("Wrapped")
 

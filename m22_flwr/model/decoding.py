@@ -1,5 +1,7 @@
 """A payload of `encoding` back into a whole model."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
@@ -8,15 +10,15 @@ from m22_flwr.bitstream.layout import float_count, in_wire_order, is_float, plac
 from m22_flwr.bitstream.stream import Reader, require
 from m22_flwr.bitstream.varint import read_varint
 from m22_flwr.codecs.base import codec_of
-from m22_flwr.codecs.model.difference import add, cast, plain_form
-from m22_flwr.codecs.model.planning import source_of
-from m22_flwr.codecs.model.report import REPORT_BYTES
-from m22_flwr.codecs.model.routes import MOST_PARTS, Frame, Kind, Route
-from m22_flwr.codecs.model.subspace import folded_shape, unfolded
 from m22_flwr.codecs.payload import decompress
 from m22_flwr.codecs.tensors.exact import unpack_exact
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.structure.palette import Palette
+from m22_flwr.model.difference import add, cast, plain_form
+from m22_flwr.model.report import REPORT_BYTES
+from m22_flwr.model.routes import MOST_PARTS, Frame, Kind, Route
+from m22_flwr.model.routing import source_of
+from m22_flwr.model.subspace import folded_shape, unfolded
 from m22_flwr.threads import parallel_map
 
 #: Tensors that the reference does not have may take this many bytes for each of the payload's.
@@ -26,8 +28,26 @@ GAIN_UNIT = 128
 _FREE_NEW_BYTES = 1 << 16
 
 
+@dataclass(frozen=True)
+class ShortForm:
+    """A payload that is read and checked, and whose `updates` are still folded."""
+
+    frame: Frame
+    exact: dict[str, Array]
+    updates: dict[str, Array]
+
+    def model(self, reference: Tensors) -> dict[str, Array]:
+        """The whole model. This uses `updates` up."""
+        return rebuild(self.frame, reference, self.exact, unfold(self.updates, self.frame))
+
+
 def decode_model(container: Container, reference: Tensors) -> dict[str, Array]:
     """The model in an opened payload. Unchanged tensors are those of `reference` itself."""
+    return read_short_form(container, reference).model(reference)
+
+
+def read_short_form(container: Container, reference: Tensors) -> ShortForm:
+    """All of decoding that needs no pass over a folded tensor."""
     length, start = read_varint(container.exact, 0) if container.exact else (0, 0)
     source, masks = Reader(container.frame), Reader(container.exact[start : start + length])
     most_bytes = (
@@ -48,11 +68,24 @@ def decode_model(container: Container, reference: Tensors) -> dict[str, Array]:
                 exact[name] = add(base, exact[name], plain_form(route.like))
         for reader in (source, masks):
             reader.finish()
-        return rebuild(frame, reference, exact, decode_updates(container, frame))
+        return ShortForm(frame, exact, _folded_updates(container, frame))
 
 
 def decode_updates(container: Container, frame: Frame) -> dict[str, Array]:
     """The update of each tensor that went through a codec."""
+    return unfold(_folded_updates(container, frame), frame)
+
+
+def unfold(updates: dict[str, Array], frame: Frame) -> dict[str, Array]:
+    """Give each of `updates` the shape of its tensor, in place."""
+    for name, update in updates.items():
+        route = frame.routes[name]
+        if route.fold > 1 and not frame.absolute:
+            updates[name] = unfolded(update, route.like.shape, frame.key or 0, name)
+    return updates
+
+
+def _folded_updates(container: Container, frame: Frame) -> dict[str, Array]:
     coded = {
         n: frame.routes[n]
         for n in in_wire_order(_layout(frame))
@@ -75,8 +108,6 @@ def decode_updates(container: Container, frame: Frame) -> dict[str, Array]:
     for name, route in () if frame.absolute else coded.items():
         if route.exponent:
             np.ldexp(updates[name], -route.exponent, out=updates[name])
-        if route.fold > 1:
-            updates[name] = unfolded(updates[name], route.like.shape, frame.key or 0, name)
         if gains.get(name, GAIN_UNIT) != GAIN_UNIT:
             updates[name] *= np.float32(gains[name] / GAIN_UNIT)
     return updates

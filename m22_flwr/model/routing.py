@@ -14,10 +14,6 @@ from m22_flwr.bitstream.layout import (
     placeholder,
 )
 from m22_flwr.bitstream.stream import Writer
-from m22_flwr.codecs.model.difference import Form, TensorForm, cast, choose_form, log_form, subtract
-from m22_flwr.codecs.model.matching import Match, Matcher
-from m22_flwr.codecs.model.policy import Policy
-from m22_flwr.codecs.model.routes import Kind, Route
 from m22_flwr.codecs.tensors.extremes import extremes, has_extremes, is_explained
 from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE
 from m22_flwr.codecs.tensors.measures import is_identical, sample
@@ -27,6 +23,10 @@ from m22_flwr.codecs.tensors.structure.constraints import bounds_of, symmetry_of
 from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 from m22_flwr.errors import UpdateError
+from m22_flwr.model.difference import Form, TensorForm, cast, choose_form, log_form, subtract
+from m22_flwr.model.matching import Match, Matcher
+from m22_flwr.model.policy import Policy
+from m22_flwr.model.routes import Kind, Route
 
 # In a whole model, a tensor this short costs little more exactly, and may be a setting.
 _SHORT = 16
@@ -34,7 +34,7 @@ _SHORT = 16
 _FEW_ZEROS, _MANY_ZEROS = 1e-4, 0.05
 
 
-class Plan:
+class Routing:
     """How `model` travels. Masks and palettes may take `allowance` bytes.
 
     Attributes:

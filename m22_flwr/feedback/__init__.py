@@ -15,8 +15,8 @@ trained model minus the received one.
     damping   b
 """
 
-from m22_flwr.uplink.feedback.cycle import ErrorFeedback
-from m22_flwr.uplink.feedback.residual import Memory
-from m22_flwr.uplink.feedback.settings import FeedbackSettings, MemoryPlacement
+from m22_flwr.feedback.cycle import ErrorFeedback
+from m22_flwr.feedback.residual import Memory
+from m22_flwr.feedback.settings import FeedbackSettings, MemoryPlacement
 
 __all__ = ["ErrorFeedback", "FeedbackSettings", "Memory", "MemoryPlacement"]

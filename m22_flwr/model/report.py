@@ -21,9 +21,9 @@ class Report:
     #: Over the update that was meant, in the weights alone if any have moved.
     error: float = 0.0
     #: Over the model itself.
-    model_harm: float = 0.0
+    model_error: float = 0.0
     #: Over the tensor itself, for the tensor at the place `worst` in wire order.
-    harm: float = 0.0
+    worst_error: float = 0.0
     worst: int = 0
     #: That tensor's zeros did not fit the budget.
     lost_zeros: bool = False
@@ -32,7 +32,7 @@ class Report:
 
     def pack(self) -> bytes:
         place = min(self.worst, (1 << _PLACE_BITS) - 1) << 2 | self.lost_zeros << 1 | self.replaced
-        return _FIELDS.pack(*map(_code, (self.error, self.model_harm, self.harm)), place)
+        return _FIELDS.pack(*map(_code, (self.error, self.model_error, self.worst_error)), place)
 
     @classmethod
     def unpack(cls, section: bytes) -> Self:
@@ -41,11 +41,13 @@ class Report:
             return cls()
         require(len(section) >= REPORT_BYTES, "its report is cut short")
         *codes, place = _FIELDS.unpack_from(section)
-        error, model_harm, harm = (
+        error, model_error, worst_error = (
             2 ** ((c - _CODE_OF_ONE) / _STEPS_AN_OCTAVE) if c else 0.0 for c in codes
         )
         flags = {"lost_zeros": bool(place & 2), "replaced": bool(place & 1)}
-        return cls(error=error, model_harm=model_harm, harm=harm, worst=place >> 2, **flags)
+        return cls(
+            error=error, model_error=model_error, worst_error=worst_error, worst=place >> 2, **flags
+        )
 
 
 def _code(share: float) -> int:

@@ -6,7 +6,7 @@ from typing import Self
 from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import DTYPES, dtype_named, in_wire_order, is_float
 from m22_flwr.bitstream.stream import Reader, Writer, require
-from m22_flwr.codecs.model.difference import ZERO_FLOOR, Form, TensorForm
+from m22_flwr.model.difference import ZERO_FLOOR, Form, TensorForm
 
 _TAG_BITS = 32
 _DTYPE_BITS = 4

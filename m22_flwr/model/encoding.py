@@ -12,14 +12,6 @@ from m22_flwr.bitstream.layout import fingerprint, float_count, in_wire_order, i
 from m22_flwr.bitstream.stream import Writer
 from m22_flwr.bitstream.varint import varint
 from m22_flwr.codecs.base import Codec
-from m22_flwr.codecs.model.decoding import GAIN_UNIT, NEW_BYTES_A_BYTE, decode_updates, rebuild
-from m22_flwr.codecs.model.difference import Form, plain_form, subtract
-from m22_flwr.codecs.model.planning import Plan
-from m22_flwr.codecs.model.policy import Policy
-from m22_flwr.codecs.model.report import REPORT_BYTES, Report
-from m22_flwr.codecs.model.routes import Frame, Kind, Route
-from m22_flwr.codecs.model.shares import Part, own_energy, rescale, share_out
-from m22_flwr.codecs.model.subspace import folded
 from m22_flwr.codecs.payload import MeasuredBody, compress, over_budget
 from m22_flwr.codecs.plus.codec import M22Plus
 from m22_flwr.codecs.tensors.exact import pack_exact
@@ -27,6 +19,14 @@ from m22_flwr.codecs.tensors.inputs import checked_floats
 from m22_flwr.codecs.tensors.measures import dot, energy, raw_bytes
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.sensitivity import Update, statistic_tolerances
+from m22_flwr.model.decoding import GAIN_UNIT, NEW_BYTES_A_BYTE, decode_updates, rebuild
+from m22_flwr.model.difference import Form, plain_form, subtract
+from m22_flwr.model.policy import Policy
+from m22_flwr.model.report import REPORT_BYTES, Report
+from m22_flwr.model.routes import Frame, Kind, Route
+from m22_flwr.model.routing import Routing
+from m22_flwr.model.shares import Part, own_energy, rescale, share_out
+from m22_flwr.model.subspace import folded
 
 # What travels exactly counts against the budget up to this share of it, and comes on top if more.
 _INSIDE_SHARE = 0.1
@@ -39,19 +39,19 @@ _OVERHEAD_BYTES = 64
 _MOST_HARM = 4
 
 
-def plan_model(model: Tensors, reference: Tensors, codec: Codec, policy: Policy) -> Plan:
+def route_model(model: Tensors, reference: Tensors, codec: Codec, policy: Policy) -> Routing:
     """Decide how each tensor of `model` travels to a decoder that holds `reference`."""
     values = float_count(model)
     budget = codec.budget(values)
-    if policy.keeps_structure and policy.ceiling is not None:
-        allowance = policy.ceiling * values / 8 - (1 - _STRUCTURE_SHARE) * (budget or 0)
+    if policy.keeps_structure and policy.max_rate is not None:
+        allowance = policy.max_rate * values / 8 - (1 - _STRUCTURE_SHARE) * (budget or 0)
     else:
         allowance = (
             math.inf
             if policy.keeps_structure or budget is None
             else _STRUCTURE_SHARE * max(budget - _OVERHEAD_BYTES - len(model), 0)
         )
-    return Plan(model, reference, policy, lossless=codec.lossless, allowance=allowance)
+    return Routing(model, reference, policy, lossless=codec.lossless, allowance=allowance)
 
 
 @dataclass(frozen=True)
@@ -59,42 +59,46 @@ class Encoded:
     payload: bytes
     #: If they were asked for: the updates as the codec returns them. `model` uses them up.
     arrived: dict[str, Array]
-    _plan: Plan
+    _routing: Routing
     _frame: Frame
 
     def model(self) -> dict[str, Array]:
         """The model as the decoder will have it, given that `arrived` was asked for."""
-        plan = self._plan
+        routing = self._routing
         exact = {
-            n: plan.model[n] for n, r in plan.routes.items() if r.kind in (Kind.EXACT, Kind.PALETTE)
+            n: routing.model[n]
+            for n, r in routing.routes.items()
+            if r.kind in (Kind.EXACT, Kind.PALETTE)
         }
-        return rebuild(self._frame, plan.reference, exact, self.arrived)
+        return rebuild(self._frame, routing.reference, exact, self.arrived)
 
 
 def encode_model(
-    plan: Plan,
+    routing: Routing,
     codec: Codec,
     *,
     tag: int = 0,
     decoded: bool = False,
     replaced: Set[str] = frozenset(),
 ) -> Encoded:
-    """Send `plan.updates`, which the caller may have amended. `decoded` asks what will arrive.
+    """Send `routing.updates`, which the caller may have amended. `decoded` asks what will arrive.
 
     `replaced` names tensors that each round estimates anew, for the report.
     """
-    policy, updates = plan.policy, plan.updates
-    frame = Frame(tag, plan.routes, plan.absolute, policy.subspace.key if policy.subspace else None)
+    policy, updates = routing.policy, routing.updates
+    frame = Frame(
+        tag, routing.routes, routing.absolute, policy.subspace.key if policy.subspace else None
+    )
     energies = {} if codec.lossless else {name: energy(update) for name, update in updates.items()}
     given, parts = (
-        _given(plan, codec, energies) if energies else (updates, [Part(codec, [*updates])])
+        _given(routing, codec, energies) if energies else (updates, [Part(codec, [*updates])])
     )
     has_gains = policy.least_error and not codec.lossless and not _has_least_error(codec)
     report_bytes = REPORT_BYTES + has_gains * len(updates) if energies else 0
-    container, budget = _empty(plan, frame, codec, parts[0], report_bytes)
+    container, budget = _empty(routing, frame, codec, parts[0], report_bytes)
 
-    ratios = {n for n in updates if (form := plan.routes[n].form) and form.form is Form.RATIO}
-    tolerances = statistic_tolerances(plan.model, ratios) if ratios else {}
+    ratios = {n for n in updates if (form := routing.routes[n].form) and form.form is Form.RATIO}
+    tolerances = statistic_tolerances(routing.model, ratios) if ratios else {}
     bodies = []
     for part in parts:
         tensors = checked_floats(
@@ -112,7 +116,7 @@ def encode_model(
     )
     container = replace(container, body=bodies[0], parts=b"".join(map(_pack_part, [*packed][1:])))
 
-    errors = _known_errors(plan, bodies, energies)
+    errors = _known_errors(routing, bodies, energies)
     arrived, gains = {}, b""
     if decoded or has_gains or (energies and errors is None):
         arrived = decode_updates(replace(container, report=b""), frame)
@@ -123,41 +127,41 @@ def encode_model(
         )
         errors = {name: energy(updates[name] - arrived[name]) for name in energies}
     report = (
-        _report(plan, energies, errors, replaced).pack() + gains
+        _report(routing, energies, errors, replaced).pack() + gains
         if energies and errors is not None
         else b""
     )
     container = replace(container, report=report)
-    return Encoded(_padded(container, plan), arrived if decoded else {}, plan, frame)
+    return Encoded(_padded(container, routing), arrived if decoded else {}, routing, frame)
 
 
 def _given(
-    plan: Plan, codec: Codec, energies: Mapping[str, float]
+    routing: Routing, codec: Codec, energies: Mapping[str, float]
 ) -> tuple[dict[str, Array], list[Part]]:
     """What the codecs are given, scaled and folded, and which of them gets which tensors."""
-    subspace, sums = plan.policy.subspace, {}
+    subspace, sums = routing.policy.subspace, {}
     for name, fold in subspace.folds.items() if subspace else ():
-        if subspace and name in plan.updates and 1 < fold <= plan.updates[name].size:
-            plan.routes[name].fold, is_mean = fold, plan.policy.least_error
-            sums[name] = folded(plan.updates[name], fold, subspace.key, name, mean=is_mean)
-    rescale(plan, energies)
-    parts, given = share_out(plan, codec, energies), {}
-    for name, update in plan.updates.items():
-        route = plan.routes[name]
+        if subspace and name in routing.updates and 1 < fold <= routing.updates[name].size:
+            routing.routes[name].fold, is_mean = fold, routing.policy.least_error
+            sums[name] = folded(routing.updates[name], fold, subspace.key, name, mean=is_mean)
+    rescale(routing, energies)
+    parts, given = share_out(routing, codec, energies), {}
+    for name, update in routing.updates.items():
+        route = routing.routes[name]
         tensor = sums[name] if route.fold > 1 else update
         given[name] = np.asarray(np.ldexp(tensor, route.exponent)) if route.exponent else tensor
     return given, parts
 
 
 def _empty(
-    plan: Plan, frame: Frame, codec: Codec, main: Part, report_bytes: int
+    routing: Routing, frame: Frame, codec: Codec, main: Part, report_bytes: int
 ) -> tuple[Container, int | None]:
     """The container without its bodies, and the bytes that are left for the main one."""
     out, masks, exact = Writer(), Writer(), {}
-    frame.write(out, masks, plan.reference)
-    for name, tensor in in_wire_order(plan.model).items():
-        route = plan.routes[name]
-        source = None if route.source is None else plan.reference[route.source]
+    frame.write(out, masks, routing.reference)
+    for name, tensor in in_wire_order(routing.model).items():
+        route = routing.routes[name]
+        source = None if route.source is None else routing.reference[route.source]
         if route.palette:
             route.palette.write(masks)
             route.palette.write_values(masks, tensor, source)
@@ -169,23 +173,23 @@ def _empty(
     container = Container(
         version=2,
         codec=codec.name,
-        fingerprint=fingerprint(plan.reference),
-        values=float_count(plan.model),
+        fingerprint=fingerprint(routing.reference),
+        values=float_count(routing.model),
         frame=out.finish(),
         exact=varint(len(structure)) + structure + rigid if structure or rigid else b"",
         report=bytes(report_bytes),
     )
-    apart = {n for n, route in plan.routes.items() if _is_apart(route, plan.policy)}
-    budget = codec.budget(container.values - sum(plan.model[name].size for name in apart))
+    apart = {n for n, route in routing.routes.items() if _is_apart(route, routing.policy)}
+    budget = codec.budget(container.values - sum(routing.model[name].size for name in apart))
     if budget is None or not main.names:
         return container, budget
-    on_top = len(rigid) + len(structure) * plan.policy.keeps_structure
+    on_top = len(rigid) + len(structure) * routing.policy.keeps_structure
     if on_top <= _INSIDE_SHARE * budget:
         on_top = 0
-    room = container.room(budget + on_top) - plan.policy.spent
+    room = container.room(budget + on_top) - routing.policy.spent
     if room < _LEAST_BODY_BYTES:
         # The budget of a whole downlink or of a few leftover tensors need not pay for the frame.
-        if not (apart or plan.policy.whole):
+        if not (apart or routing.policy.whole):
             raise over_budget(codec, container, _LEAST_BODY_BYTES)
         room = max(budget, _PART_BYTES)
     return container, room
@@ -221,7 +225,7 @@ def _shrink(arrived: Array, meant: Array) -> int:
 
 
 def _known_errors(
-    plan: Plan, bodies: list[Body], energies: Mapping[str, float]
+    routing: Routing, bodies: list[Body], energies: Mapping[str, float]
 ) -> dict[str, float] | None:
     """Each tensor's error, if the codecs have measured it. That of folding is its expectation."""
     errors = dict(energies)
@@ -231,7 +235,7 @@ def _known_errors(
         for name, error in (
             body.errors.items() if isinstance(body, MeasuredBody) and body.errors else ()
         ):
-            route = plan.routes[name]
+            route = routing.routes[name]
             errors[name] = (
                 route.fold * error / 4.0**route.exponent + (route.fold - 1) * energies[name]
             )
@@ -239,38 +243,38 @@ def _known_errors(
 
 
 def _report(
-    plan: Plan, energies: Mapping[str, float], errors: Mapping[str, float], replaced: Set[str]
+    routing: Routing, energies: Mapping[str, float], errors: Mapping[str, float], replaced: Set[str]
 ) -> Report:
-    own = {name: own_energy(plan, name) for name in energies}
+    own = {name: own_energy(routing, name) for name in energies}
     harms = {name: errors[name] / own[name] if own[name] else 0.0 for name in energies}
-    suspects = plan.lost or [name for name in replaced if name in harms] or harms
+    suspects = routing.lost or [name for name in replaced if name in harms] or harms
     worst = max(suspects, key=harms.__getitem__)
     # Running statistics move far and arrive finely, and would hide the error of the weights.
-    counted = [name for name in split_vectors(plan.updates)[0] if energies[name]] or energies
-    weights = {name: 4.0 ** plan.routes[name].exponent for name in counted}
+    counted = [name for name in split_vectors(routing.updates)[0] if energies[name]] or energies
+    weights = {name: 4.0 ** routing.routes[name].exponent for name in counted}
     meant = sum(weights[name] * energies[name] for name in counted)
-    sizes = {name: plan.model[name].size for name in energies}
+    sizes = {name: routing.model[name].size for name in energies}
     return Report(
         error=sum(weights[name] * errors[name] for name in counted) / meant if meant else 0.0,
-        model_harm=sum(sizes[name] * min(harms[name], _MOST_HARM) for name in sizes)
-        / float_count(plan.model),
-        harm=harms[worst],
-        worst=list(in_wire_order(plan.model)).index(worst),
-        lost_zeros=bool(plan.lost),
+        model_error=sum(sizes[name] * min(harms[name], _MOST_HARM) for name in sizes)
+        / float_count(routing.model),
+        worst_error=harms[worst],
+        worst=list(in_wire_order(routing.model)).index(worst),
+        lost_zeros=bool(routing.lost),
         replaced=worst in replaced,
     )
 
 
-def _padded(container: Container, plan: Plan) -> bytes:
+def _padded(container: Container, routing: Routing) -> bytes:
     """The payload, long enough to vouch for the tensors that it makes its decoder allocate."""
     payload = container.pack()
     new = {
         n: t
-        for n, t in plan.model.items()
-        if n not in plan.reference or plan.reference[n].nbytes < t.nbytes
+        for n, t in routing.model.items()
+        if n not in routing.reference or routing.reference[n].nbytes < t.nbytes
     }
     if (short := raw_bytes(new) // NEW_BYTES_A_BYTE - len(payload)) <= 0:
         return payload
     report = container.report.ljust(REPORT_BYTES, b"\0")
-    padding = bytes([GAIN_UNIT]) * (len(plan.updates) + short)  # As gains, these change nothing.
+    padding = bytes([GAIN_UNIT]) * (len(routing.updates) + short)  # As gains, these change nothing.
     return replace(container, report=report + padding).pack()

@@ -22,10 +22,10 @@ from m22_flwr.bitstream.layout import (
 )
 from m22_flwr.bitstream.noise import SEED_BITS
 from m22_flwr.bitstream.stream import Reader, Writer, require
-from m22_flwr.codecs.model.difference import ZERO_FLOOR, Form, TensorForm
 from m22_flwr.codecs.tensors.exact import inflate
 from m22_flwr.codecs.tensors.structure.constraints import Structure
 from m22_flwr.codecs.tensors.structure.palette import Palette
+from m22_flwr.model.difference import ZERO_FLOOR, Form, TensorForm
 
 _TAG_BITS, _DTYPE_BITS = 32, 4
 MOST_PARTS = 64

@@ -6,8 +6,8 @@ import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs.tensors.measures import layout_checksum, norm
-from m22_flwr.uplink.feedback.damping import damping, is_replaced, take_sample
-from m22_flwr.uplink.feedback.residual import (
+from m22_flwr.feedback.damping import damping, is_replaced, take_sample
+from m22_flwr.feedback.residual import (
     Memory,
     add_to_model,
     carry_over,
@@ -15,7 +15,7 @@ from m22_flwr.uplink.feedback.residual import (
     recall,
     unpack_residual,
 )
-from m22_flwr.uplink.feedback.settings import FeedbackSettings
+from m22_flwr.feedback.settings import FeedbackSettings
 from m22_flwr.uplink.tag import MemoryState
 
 

@@ -25,7 +25,7 @@ class Policy:
     #: A tensor gets more bits where its error would have more than this share of its own energy.
     tolerance: float | None = None
     #: Those further bits, and any for structure, end at this rate for the whole model.
-    ceiling: float | None = None
+    max_rate: float | None = None
     #: Masks and palettes that do not fit the budget come on top of it, and are not dropped.
     keeps_structure: bool = False
     subspace: Subspace | None = None

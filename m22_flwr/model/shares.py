@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from m22_flwr.codecs.base import Codec
-from m22_flwr.codecs.model.difference import Form
-from m22_flwr.codecs.model.planning import Plan
 from m22_flwr.codecs.plus.codec import M22Plus
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.unbiased.quantizer import bits_for
+from m22_flwr.model.difference import Form
+from m22_flwr.model.routing import Routing
 
 # A tensor is of another order if it is this many times larger or smaller than the typical one.
 _ORDER = 16
@@ -33,40 +33,42 @@ class Part:
     names: list[str]
 
 
-def own_energy(plan: Plan, name: str) -> float:
+def own_energy(routing: Routing, name: str) -> float:
     """The energy beside which a tensor's error is judged. An error in a log is relative already."""
-    route = plan.routes[name]
-    return route.like.size * (1.0 if _is_log(plan, name) else plan.matches[name].spread ** 2)
+    route = routing.routes[name]
+    return route.like.size * (1.0 if _is_log(routing, name) else routing.matches[name].spread ** 2)
 
 
-def rescale(plan: Plan, energies: Mapping[str, float]) -> None:
+def rescale(routing: Routing, energies: Mapping[str, float]) -> None:
     """Set the exponents of the routes. Vectors need none: each has a step of its own."""
-    weights = [name for name in split_vectors(plan.updates)[0] if energies[name]]
-    sizes = {name: plan.updates[name].size for name in weights}
-    sized = sorted((plan.matches[n].rms, n) for n in weights if not _is_log(plan, n))
+    weights = [name for name in split_vectors(routing.updates)[0] if energies[name]]
+    sizes = {name: routing.updates[name].size for name in weights}
+    sized = sorted((routing.matches[n].rms, n) for n in weights if not _is_log(routing, n))
     usual = set()
-    if sized and not plan.policy.whole:
+    if sized and not routing.policy.whole:
         ends = np.cumsum([sizes[name] for _, name in sized])
         typical = sized[int(np.searchsorted(ends, ends[-1] / 2, "right"))][0]
         usual = {name for rms, name in sized if typical / _ORDER <= rms <= typical * _ORDER}
     level = sum(energies[n] for n in usual) / sum(sizes[n] for n in usual) if usual else 1.0
-    for name in plan.updates if plan.policy.whole else weights:
+    for name in routing.updates if routing.policy.whole else weights:
         if name not in usual and energies[name]:
-            octaves = (math.log2(level) - math.log2(energies[name] / plan.updates[name].size)) / 2
-            plan.routes[name].exponent = min(max(round(octaves), -120), 120)
+            octaves = (
+                math.log2(level) - math.log2(energies[name] / routing.updates[name].size)
+            ) / 2
+            routing.routes[name].exponent = min(max(round(octaves), -120), 120)
 
 
-def share_out(plan: Plan, codec: Codec, energies: Mapping[str, float]) -> list[Part]:
+def share_out(routing: Routing, codec: Codec, energies: Mapping[str, float]) -> list[Part]:
     """The parts, the main one first. Sets each route's part, and unfolds those of the others."""
     named: dict[float, list[str]] = {}
     needy: dict[float, list[str]] = {}
-    vectors = split_vectors(plan.updates)[1]
-    for name in plan.updates:
-        if isinstance(rate := plan.policy.rates.of(name), float):
+    vectors = split_vectors(routing.updates)[1]
+    for name in routing.updates:
+        if isinstance(rate := routing.policy.rates.of(name), float):
             named.setdefault(rate, []).append(name)
-        elif rate := _needed_rate(plan, codec, name, energies[name], name in vectors):
+        elif rate := _needed_rate(routing, codec, name, energies[name], name in vectors):
             needy.setdefault(rate, []).append(name)
-    squeeze = _squeeze(plan, codec, needy)
+    squeeze = _squeeze(routing, codec, needy)
     groups = [
         *named.items(),
         *((squeeze * rate, names) for rate, names in needy.items() if squeeze),
@@ -74,22 +76,25 @@ def share_out(plan: Plan, codec: Codec, energies: Mapping[str, float]) -> list[P
     parts = []
     for rate, names in groups:
         takes_rate = hasattr(codec, "rate") and not (
-            plan.policy.least_error and plan.policy.subspace
+            routing.policy.least_error and routing.policy.subspace
         )
         parts.append(Part(codec.with_rate(rate) if takes_rate else M22Plus(rate=rate), names))
         for name in names:
-            plan.routes[name].part, plan.routes[name].fold = len(parts), 1
-    return [Part(codec, [name for name in plan.updates if not plan.routes[name].part]), *parts]
+            routing.routes[name].part, routing.routes[name].fold = len(parts), 1
+    return [
+        Part(codec, [name for name in routing.updates if not routing.routes[name].part]),
+        *parts,
+    ]
 
 
 def _needed_rate(
-    plan: Plan, codec: Codec, name: str, energy: float, is_vector: bool
+    routing: Routing, codec: Codec, name: str, energy: float, is_vector: bool
 ) -> float | None:
     """The least of the parts' rates that keeps the tolerance, or None if the main part does."""
-    policy, fold, rate = plan.policy, plan.routes[name].fold, getattr(codec, "rate", None)
+    policy, fold, rate = routing.policy, routing.routes[name].fold, getattr(codec, "rate", None)
     needed = 0.0
     if policy.tolerance is not None and energy and rate is not None:
-        allowed = policy.tolerance * own_energy(plan, name) / energy
+        allowed = policy.tolerance * own_energy(routing, name) / energy
         needed = -math.log2(max(allowed, 1e-9)) / 2 if policy.least_error else bits_for(allowed)
         if policy.subspace:
             is_enough = allowed >= (1 / 64 if policy.least_error else max(fold - 1, 1 / 8))
@@ -101,17 +106,20 @@ def _needed_rate(
     return next((r for r in _PART_RATES if r >= needed), _PART_RATES[-1]) if needed else None
 
 
-def _squeeze(plan: Plan, codec: Codec, needy: Mapping[float, list[str]]) -> float:
+def _squeeze(routing: Routing, codec: Codec, needy: Mapping[float, list[str]]) -> float:
     """The factor that brings the needy tensors' rates under the ceiling. 0 if none would gain."""
-    if plan.policy.ceiling is None or not needy:
+    if routing.policy.max_rate is None or not needy:
         return 1.0
-    rate, total = getattr(codec, "rate", 0.0), sum(update.size for update in plan.updates.values())
-    counts = {r: sum(plan.updates[name].size for name in names) for r, names in needy.items()}
-    spare = plan.policy.ceiling * total - rate * (total - sum(counts.values()))
+    rate, total = (
+        getattr(codec, "rate", 0.0),
+        sum(update.size for update in routing.updates.values()),
+    )
+    counts = {r: sum(routing.updates[name].size for name in names) for r, names in needy.items()}
+    spare = routing.policy.max_rate * total - rate * (total - sum(counts.values()))
     squeeze = min(1.0, 0.95 * spare / sum(r * count for r, count in counts.items()))
     return squeeze if squeeze * min(counts) > rate else 0.0
 
 
-def _is_log(plan: Plan, name: str) -> bool:
-    form = plan.routes[name].form
+def _is_log(routing: Routing, name: str) -> bool:
+    form = routing.routes[name].form
     return form is not None and form.form in (Form.RATIO, Form.LOG)

@@ -1,0 +1,1 @@
+"""Reading a payload of any version: its update, its model, or an account of its bytes."""
