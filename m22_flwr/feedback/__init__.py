@@ -16,7 +16,7 @@ trained model minus the received one.
 """
 
 from m22_flwr.feedback.cycle import ErrorFeedback
-from m22_flwr.feedback.residual import Memory
+from m22_flwr.feedback.residual import Memory, MemoryState
 from m22_flwr.feedback.settings import FeedbackSettings, MemoryPlacement
 
-__all__ = ["ErrorFeedback", "FeedbackSettings", "Memory", "MemoryPlacement"]
+__all__ = ["ErrorFeedback", "FeedbackSettings", "Memory", "MemoryPlacement", "MemoryState"]

@@ -9,6 +9,7 @@ from m22_flwr.codecs.tensors.measures import layout_checksum, norm
 from m22_flwr.feedback.damping import damping, is_replaced, take_sample
 from m22_flwr.feedback.residual import (
     Memory,
+    MemoryState,
     add_to_model,
     carry_over,
     dropped,
@@ -16,7 +17,6 @@ from m22_flwr.feedback.residual import (
     unpack_residual,
 )
 from m22_flwr.feedback.settings import FeedbackSettings
-from m22_flwr.uplink.tag import MemoryState
 
 
 class ErrorFeedback:

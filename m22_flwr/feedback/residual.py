@@ -7,22 +7,29 @@ to the size of the node's own training step instead.
 
 import math
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs import is_float
-from m22_flwr.codecs.tensors.measures import (
-    layout_checksum,
-    norm,
-)
-from m22_flwr.uplink.tag import MemoryState
+from m22_flwr.codecs.tensors.measures import layout_checksum, norm
 
 MAX_AGE = 20
 """Rounds after which a residual describes a model that is no longer there."""
 
 MAX_STEPS = 8.0
 """The largest residual, in lengths of the training step."""
+
+
+class MemoryState(IntEnum):
+    """What a node found when it looked for its memory. The numbers are part of the protocol."""
+
+    OFF = 0
+    EMPTY = 1
+    CARRIED = 2
+    EXPIRED = 3
+    RESHAPED = 4
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -93,7 +93,7 @@ def encode_model(
     given, parts = (
         _given(routing, codec, energies) if energies else (updates, [Part(codec, [*updates])])
     )
-    has_gains = policy.least_error and not codec.lossless and not _has_least_error(codec)
+    has_gains = policy.shrinks and not codec.lossless and not _has_least_error(codec)
     report_bytes = REPORT_BYTES + has_gains * len(updates) if energies else 0
     container, budget = _empty(routing, frame, codec, parts[0], report_bytes)
 
@@ -236,9 +236,8 @@ def _known_errors(
             body.errors.items() if isinstance(body, MeasuredBody) and body.errors else ()
         ):
             route = routing.routes[name]
-            errors[name] = (
-                route.fold * error / 4.0**route.exponent + (route.fold - 1) * energies[name]
-            )
+            of_folding = routing.policy.fold_noise(route.fold) * energies[name]
+            errors[name] = route.fold * error / 4.0**route.exponent + of_folding
     return errors
 
 

@@ -6,28 +6,37 @@ a reply to one of several models is nearest to a tensor of another name.
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import is_float
-from m22_flwr.codecs.tensors.measures import finite_sample
+from m22_flwr.bitstream.layout import in_wire_order, is_float
+from m22_flwr.codecs.tensors.measures import finite_sample, weighted_median
+from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.rules import RECORD_SEPARATOR
 
+# So many values tell a tensor's size to about 3%.
 _SAMPLE = 512
-# Zero, or another tensor, must leave less than this share of the energy that the namesake leaves.
-_ZERO_MARGIN, _OTHER_MARGIN = 0.8, 0.25
+# Zero must leave less than this share of the energy that the namesake leaves.
+_ZERO_MARGIN = 0.8
+# A tensor of another name must leave less than this share.
+_OTHER_MARGIN = 0.25
 # A shorter tensor is near another by chance.
 _LEAST_SIZE = 8
+# Bounds the search among tensors of one shape, so that its time is linear in their number.
+_SEARCH = 64
+# A matrix's offset counts for this share of its energy, so that its spread is never mere rounding.
+_OFFSET_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
 class Match:
-    """`source` is None for zero. `rms` is the size of the tensor, or of its larger namesake."""
-
+    #: None for zero.
     source: str | None
+    #: The size of the tensor, or of its namesake if that is larger.
     rms: float
-    #: The same about the mean, for a matrix: a common offset tells nothing about its detail.
+    #: The size beside which an error in the tensor is judged.
     spread: float
 
 
@@ -35,12 +44,13 @@ class Matcher:
     """Finds references by a sample of each tensor."""
 
     def __init__(self, reference: Tensors) -> None:
+        self._floats = {n: t for n, t in in_wire_order(reference).items() if is_float(t.dtype)}
         self._reference = reference
         self._by_shape: dict[tuple[int, ...], list[str]] = defaultdict(list)
-        for name, tensor in reference.items():
-            if is_float(tensor.dtype):
-                self._by_shape[tensor.shape].append(name)
-        self._samples: dict[tuple[int, ...], Array] = {}
+        for name, tensor in self._floats.items():
+            self._by_shape[tensor.shape].append(name)
+        self._samples: dict[str, Array] = {}
+        self._searches: dict[tuple[int, ...], _Search] = {}
 
     def knows(self, name: str, tensor: Array) -> bool:
         """Whether the reference has this tensor, or any that it could derive from."""
@@ -50,28 +60,86 @@ class Matcher:
 
     def match(self, name: str, tensor: Array, *, others: bool) -> Match:
         """For a floating-point tensor. With `others`, tensors of other names may serve too."""
-        seen, names = finite_sample(tensor, _SAMPLE), self._by_shape.get(tensor.shape, [])
-        own = next((n for n in (name, name.rpartition(RECORD_SEPARATOR)[2]) if n in names), None)
-        if not names:
-            return Match(None, *_sizes(seen, tensor.ndim))
-        if tensor.shape not in self._samples:
-            self._samples[tensor.shape] = np.array(
-                [finite_sample(self._reference[n], _SAMPLE) for n in names]
-            )
-        samples = self._samples[tensor.shape]
-        source, sizes, least = None, _sizes(seen, tensor.ndim), float(seen @ seen)
-        if own is not None:
-            namesake = samples[names.index(own)]
-            sizes = max(sizes, _sizes(namesake, tensor.ndim))
-            if least >= _ZERO_MARGIN * (distance := float(np.square(seen - namesake).sum())):
-                source, least = own, distance
-        if others and tensor.size >= _LEAST_SIZE:
-            distances = np.square(samples - seen).sum(axis=1)
-            if distances.min() < _OTHER_MARGIN * least:
-                source = names[int(distances.argmin())]
-        return Match(source, *sizes)
+        seen, namesake = finite_sample(tensor, _SAMPLE), self._namesake(name, tensor)
+        source, least = None, float(seen @ seen)
+        if namesake is not None:
+            distance = self._distance(seen, namesake)
+            if least >= _ZERO_MARGIN * distance:
+                source, least = namesake, distance
+        names = self._by_shape.get(tensor.shape, [])
+        if others and tensor.size >= _LEAST_SIZE and names and names != [source]:
+            if tensor.shape not in self._searches:
+                self._searches[tensor.shape] = _Search(np.array([self._sample(n) for n in names]))
+            place = self._searches[tensor.shape].nearest(seen)
+            if self._distance(seen, names[place]) < _OTHER_MARGIN * least:
+                source, self._searches[tensor.shape].last_found = names[place], place
+        sent_name = source if namesake is None else namesake
+        sent = np.zeros(1) if sent_name is None else self._sample(sent_name)
+        spread = self._trusted_spread(seen, sent, tensor.ndim)
+        return Match(source, max(_rms(seen), _rms(sent)), spread)
+
+    def _trusted_spread(self, seen: Array, sent: Array, axes: int) -> float:
+        """The sent tensor's spread, or a reply's that has grown within the size of a weight.
+
+        A reply that is larger still may hold a part that cancels in the sum, and its error stays.
+        """
+        is_blank = not sent.any() or (axes > 1 and sent.min() == sent.max())
+        own, before = _spread(seen, axes), _spread(sent, axes)
+        if own <= before:
+            return before
+        if own <= self._typical_rms or not self._typical_rms:
+            return own
+        return max(before, self._typical_rms) if is_blank else before
+
+    @cached_property
+    def _typical_rms(self) -> float:
+        """Of the reference's weights that are not zero. 0 if there are none."""
+        weights = split_vectors({name: t for name, t in self._floats.items() if t.size})[0]
+        sizes = [(_rms(self._sample(name)), self._floats[name].size) for name in weights]
+        return weighted_median([(rms, size) for rms, size in sizes if rms])
+
+    def _namesake(self, name: str, tensor: Array) -> str | None:
+        for each in (name, name.rpartition(RECORD_SEPARATOR)[2]):
+            if each in self._floats and self._floats[each].shape == tensor.shape:
+                return each
+        return None
+
+    def _sample(self, name: str) -> Array:
+        if name not in self._samples:
+            self._samples[name] = finite_sample(self._floats[name], _SAMPLE)
+        return self._samples[name]
+
+    def _distance(self, seen: Array, name: str) -> float:
+        gap = seen - self._sample(name)
+        return float(gap @ gap)
 
 
-def _sizes(seen: Array, axes: int) -> tuple[float, float]:
-    square, mean = float(seen @ seen) / len(seen), float(seen.sum()) / len(seen)
-    return square**0.5, max(square - mean**2 * (axes > 1), square / 1e4) ** 0.5
+class _Search:
+    """Among the `samples` of one shape. The first searches try all of them.
+
+    Later ones stay around the last source that was found, as a model's tensors lie together.
+    """
+
+    def __init__(self, samples: Array) -> None:
+        self.last_found = 0
+        self._samples, self._energies = samples, np.vecdot(samples, samples)
+        self._count = 0
+
+    def nearest(self, seen: Array) -> int:
+        self._count += 1
+        start, end = 0, len(self._samples)
+        if self._count > _SEARCH:
+            start, end = max(self.last_found - _SEARCH, 0), self.last_found + _SEARCH
+        products = np.vecdot(self._samples[start:end], seen)
+        return start + int((self._energies[start:end] - 2 * products).argmin())
+
+
+def _rms(seen: Array) -> float:
+    return float((seen @ seen / len(seen)) ** 0.5)
+
+
+def _spread(seen: Array, axes: int) -> float:
+    """The rms, about the mean for a matrix: a common offset tells nothing about its detail."""
+    square = float(seen @ seen) / len(seen)
+    mean = float(seen.sum()) / len(seen) if axes > 1 else 0.0
+    return float(max(square - mean**2, _OFFSET_SHARE * square) ** 0.5)

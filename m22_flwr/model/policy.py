@@ -15,8 +15,6 @@ class Subspace:
 
     key: int
     folds: Mapping[str, int]
-    #: Tensors whose change turned out not to lie in the subspace.
-    outside: Set[str] = frozenset()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +30,7 @@ class Policy:
     #: The decoder's reference is this one to the last bit. Otherwise it is only near.
     shared: bool = True
     #: Aim for the least error, whatever the codec: the decoder's result is the next reference.
+    #: With a `subspace`, the update is taken to lie in it, and arrives unbiased.
     least_error: bool = False
     #: Use no values of the reference but those of `unchanged`, and give all tensors like precision.
     whole: bool = False
@@ -42,3 +41,12 @@ class Policy:
     spent: int = 0
     #: Raise `UpdateError` for values that look like divergence, and do not send them.
     refuses_divergence: bool = False
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether a decode is scaled down to its least error, which makes it biased."""
+        return self.least_error and self.subspace is None
+
+    def fold_noise(self, fold: int) -> float:
+        """The noise that folding alone adds to an update."""
+        return 0.0 if self.least_error else fold - 1.0

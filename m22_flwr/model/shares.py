@@ -9,22 +9,21 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from m22_flwr.codecs.base import Codec
 from m22_flwr.codecs.plus.codec import M22Plus
+from m22_flwr.codecs.tensors.measures import weighted_median
 from m22_flwr.codecs.tensors.roles import split_vectors
-from m22_flwr.codecs.unbiased.quantizer import bits_for
+from m22_flwr.codecs.unbiased.quantizer import MAX_BITS, bits_for
 from m22_flwr.model.difference import Form
 from m22_flwr.model.routing import Routing
 
 # A tensor is of another order if it is this many times larger or smaller than the typical one.
 _ORDER = 16
-_PART_RATES = (0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0, 6.0, 8.0)
+_PART_RATES = (0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0, 6.0, 8.0, 10.0, 12.0, 15.0, MAX_BITS)
 # Vectors get about this many bits more than weights from every codec.
 _VECTOR_EXTRA = 2.0
-#: What goes down outside a subspace in which the rest lies gets at least this rate.
-_OUTSIDE_RATE = 1.0
+# Under a subspace, the main part is taken to reach this noise, beside that of the fold.
+_SUBSPACE_NOISE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,9 @@ def rescale(routing: Routing, energies: Mapping[str, float]) -> None:
     """Set the exponents of the routes. Vectors need none: each has a step of its own."""
     weights = [name for name in split_vectors(routing.updates)[0] if energies[name]]
     sizes = {name: routing.updates[name].size for name in weights}
-    sized = sorted((routing.matches[n].rms, n) for n in weights if not _is_log(routing, n))
-    usual = set()
-    if sized and not routing.policy.whole:
-        ends = np.cumsum([sizes[name] for _, name in sized])
-        typical = sized[int(np.searchsorted(ends, ends[-1] / 2, "right"))][0]
-        usual = {name for rms, name in sized if typical / _ORDER <= rms <= typical * _ORDER}
+    plain = [] if routing.policy.whole else [n for n in weights if not _is_log(routing, n)]
+    typical = weighted_median([(routing.matches[name].rms, sizes[name]) for name in plain])
+    usual = {n for n in plain if typical / _ORDER <= routing.matches[n].rms <= typical * _ORDER}
     level = sum(energies[n] for n in usual) / sum(sizes[n] for n in usual) if usual else 1.0
     for name in routing.updates if routing.policy.whole else weights:
         if name not in usual and energies[name]:
@@ -75,9 +71,7 @@ def share_out(routing: Routing, codec: Codec, energies: Mapping[str, float]) -> 
     ]
     parts = []
     for rate, names in groups:
-        takes_rate = hasattr(codec, "rate") and not (
-            routing.policy.least_error and routing.policy.subspace
-        )
+        takes_rate = hasattr(codec, "rate")
         parts.append(Part(codec.with_rate(rate) if takes_rate else M22Plus(rate=rate), names))
         for name in names:
             routing.routes[name].part, routing.routes[name].fold = len(parts), 1
@@ -92,18 +86,15 @@ def _needed_rate(
 ) -> float | None:
     """The least of the parts' rates that keeps the tolerance, or None if the main part does."""
     policy, fold, rate = routing.policy, routing.routes[name].fold, getattr(codec, "rate", None)
-    needed = 0.0
-    if policy.tolerance is not None and energy and rate is not None:
-        allowed = policy.tolerance * own_energy(routing, name) / energy
-        needed = -math.log2(max(allowed, 1e-9)) / 2 if policy.least_error else bits_for(allowed)
-        if policy.subspace:
-            is_enough = allowed >= (1 / 64 if policy.least_error else max(fold - 1, 1 / 8))
-        else:
-            is_enough = needed <= 1.5 * rate + _VECTOR_EXTRA * is_vector
-        needed *= not is_enough
-    if policy.subspace and name in policy.subspace.outside:
-        needed = max(needed, _OUTSIDE_RATE)
-    return next((r for r in _PART_RATES if r >= needed), _PART_RATES[-1]) if needed else None
+    if policy.tolerance is None or not energy or rate is None:
+        return None
+    allowed = policy.tolerance * own_energy(routing, name) / energy
+    needed = -math.log2(max(allowed, 4.0**-MAX_BITS)) / 2 if policy.shrinks else bits_for(allowed)
+    if policy.subspace:
+        is_enough = allowed >= max(policy.fold_noise(fold), _SUBSPACE_NOISE)
+    else:
+        is_enough = needed <= 1.5 * rate + (_VECTOR_EXTRA if is_vector else 0)
+    return None if is_enough else next((r for r in _PART_RATES if r >= needed), MAX_BITS)
 
 
 def _squeeze(routing: Routing, codec: Codec, needy: Mapping[float, list[str]]) -> float:

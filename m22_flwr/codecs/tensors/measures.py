@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -103,6 +104,15 @@ def energy(tensor: Array) -> float:
 def norm(tensor: Array) -> float:
     """The Euclidean norm."""
     return math.sqrt(energy(tensor))
+
+
+def weighted_median(pairs: Sequence[tuple[float, int]]) -> float:
+    """Of (value, weight) pairs. 0 if there are none."""
+    if not pairs:
+        return 0.0
+    values, weights = zip(*sorted(pairs), strict=True)
+    ends = np.cumsum(weights)
+    return float(values[int(np.searchsorted(ends, ends[-1] / 2, "right"))])
 
 
 def sample(tensor: Array, count: int) -> Array:
