@@ -1,1 +1,1 @@
-"""Five federated tasks, trained with and without compression: `python -m benchmarks.tasks`."""
+"""Federated tasks, trained with and without compression: `python -m benchmarks.tasks`."""

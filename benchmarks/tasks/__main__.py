@@ -1,8 +1,8 @@
-"""Train five tasks with and without compression, and compare the results.
+"""Train federated tasks with and without compression, and compare the results.
 
-    python -m benchmarks.tasks run uplink --data-dir DATA
+    python -m benchmarks.tasks run both-ways --data-dir DATA
     python -m benchmarks.tasks run --tasks silos --methods plain unbiased:0.3 --data-dir DATA
-    python -m benchmarks.tasks table uplink
+    python -m benchmarks.tasks table both-ways
     python -m benchmarks.tasks plot
 
 A run takes one core. Finished runs are skipped, so start the same command once for each core, and
@@ -12,6 +12,8 @@ again after an interruption. DATA holds:
                                        as cifar10-jpeg.tar.xz
     shakespeare.txt                    data/tinyshakespeare/input.txt, github.com/karpathy/char-rnn
     banking77-{train,test}.csv         banking_data/, github.com/PolyAI-LDN/task-specific-datasets
+
+Pretrained models come from the Hugging Face hub.
 """
 
 import argparse
@@ -21,7 +23,7 @@ from pathlib import Path
 
 from benchmarks.tasks.errors import BenchmarkError
 from benchmarks.tasks.methods import SYNTAX
-from benchmarks.tasks.recipes import RECIPES
+from benchmarks.tasks.recipes import MAIN_TASKS, RECIPES
 from benchmarks.tasks.results import Run
 from benchmarks.tasks.strategies import STRATEGIES
 from benchmarks.tasks.suites import SEEDS, SUITES, cross
@@ -58,11 +60,20 @@ def _parser() -> argparse.ArgumentParser:
     for command in (run, table):
         command.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}")
     run.add_argument("--data-dir", type=Path, required=True)
-    run.add_argument("--tasks", nargs="+", choices=RECIPES, help="default: all")
+    run.add_argument("--tasks", nargs="+", choices=RECIPES, help="default: all but the held-out")
     run.add_argument("--seeds", nargs="+", type=int, help="default: 1 2 3; 0 is for tuning")
     run.add_argument("--methods", nargs="+", help=SYNTAX)
     run.add_argument("--strategy", nargs="+", choices=STRATEGIES, help="default: fedavg")
     run.add_argument("--server-lr", type=float, help="FedAvg's server learning rate; default: 1")
+    run.add_argument("--constant-lr", action="store_true", help="hold the nodes' learning rate")
+    run.add_argument("--rounds-factor", type=int, metavar="N", help="run N times the rounds")
+    run.add_argument(
+        "--test-every",
+        type=int,
+        default=0,
+        metavar="N",
+        help="print the test accuracy and loss every N rounds",
+    )
     run.add_argument("--encoder", default=ENCODER, help="a name or a folder; default: %(default)s")
     run.add_argument("--verbose", action="store_true", help="show what M22 logs in each round")
     plot.add_argument("--figure", type=Path, default=Path("docs/figures/accuracy-by-bits.svg"))
@@ -77,18 +88,26 @@ def _suite(name: str) -> list[Run]:
 
 def _chosen(args: argparse.Namespace) -> list[Run]:
     """The runs of the suites that the options leave, or without a suite, all that they span."""
-    server_lrs = None if args.server_lr is None else [args.server_lr]
     if not args.suites:
         if not args.methods:
             raise BenchmarkError(f"Name a suite ({', '.join(SUITES)}), or give --methods.")
-        tasks, strategies = args.tasks or RECIPES, args.strategy or ["fedavg"]
-        return cross(tasks, args.methods, args.seeds or SEEDS, strategies, *server_lrs or [])
+        return cross(
+            args.tasks or MAIN_TASKS,
+            args.methods,
+            args.seeds or SEEDS,
+            args.strategy or ["fedavg"],
+            1.0 if args.server_lr is None else args.server_lr,
+            constant_lr=args.constant_lr,
+            rounds_factor=1 if args.rounds_factor is None else args.rounds_factor,
+        )
     wanted = {
         "task": args.tasks,
         "seed": args.seeds,
         "method": args.methods,
         "strategy": args.strategy,
-        "server_lr": server_lrs,
+        "server_lr": None if args.server_lr is None else [args.server_lr],
+        "constant_lr": [True] if args.constant_lr else None,
+        "rounds_factor": None if args.rounds_factor is None else [args.rounds_factor],
     }
     runs = [
         run
@@ -107,7 +126,14 @@ def _run(args: argparse.Namespace) -> None:
     from benchmarks.tasks.worker import work
 
     prepare_process()
-    work(runs, args.out, data_dir=args.data_dir, encoder=args.encoder, verbose=args.verbose)
+    work(
+        runs,
+        args.out,
+        data_dir=args.data_dir,
+        encoder=args.encoder,
+        verbose=args.verbose,
+        test_every=args.test_every,
+    )
 
 
 def _table(args: argparse.Namespace) -> None:

@@ -4,70 +4,83 @@ import logging
 import random
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
+from flwr.clientapp.typing import Mod
 
+import m22_flwr
 from benchmarks.tasks import methods, training
 from benchmarks.tasks.errors import BenchmarkError
-from benchmarks.tasks.recipes import RECIPES, Recipe
+from benchmarks.tasks.meter import MeteredGrid, Tally
 from benchmarks.tasks.results import Result, Round, Run
 from benchmarks.tasks.strategies import make_strategy
 from benchmarks.tasks.workloads import Workload, make_workload
-from m22_flwr import M22MessageStrategy, m22_mod
+from m22_flwr import LedgerEntry, M22MessageStrategy
 from m22_flwr.arrays import Array as NDArray
-from m22_flwr.experiment.launch.local_grid import LocalGrid
 
 
-def federate(run: Run, *, data_dir: Path, encoder: str) -> Result:
-    """Train through all rounds, and test the server's last model."""
-    recipe = RECIPES[run.task]
+def federate(run: Run, *, data_dir: Path, encoder: str, test_every: int = 0) -> Result:
+    """Train through all rounds, and test the server's last model.
+
+    If `test_every` is above 0, the test accuracy and loss are also printed at that interval.
+    """
+    recipe = run.recipe
     strategy = methods.wrap(make_strategy(run.strategy, recipe, run.server_lr), run.method)
     workload = make_workload(
         run.task, nodes=recipe.nodes, seed=run.seed, data_dir=data_dir, encoder=encoder
     )
-    grid = _Meter(_client_app(workload, recipe, run), recipe.nodes)
-    rounds: list[Round] = []
+    tallies = [Tally()]
+    grid = MeteredGrid(_client_app(workload, run, tallies), recipe.nodes, tallies)
 
-    def after_round(number: int, _: ArrayRecord) -> None:
+    def after_round(number: int, arrays: ArrayRecord) -> None:
         random.seed(f"{run.seed} {number}")  # Flower samples nodes from this generator.
-        if number:
-            ledger = strategy.ledger if isinstance(strategy, M22MessageStrategy) else ()
-            rounds.append(grid.close_round({e.codec for e in ledger if e.round == number}))
+        if number == 0:
+            return
+        # What crosses before the first round or after the last counts towards that round.
+        if number < recipe.rounds:
+            tallies.append(Tally())
+        if test_every > 0 and number % test_every == 0:
+            accuracy, loss = training.evaluate(workload, _model(arrays))
+            print(f"  round {number}: accuracy {accuracy:.2%}, loss {loss:.4f}", flush=True)
 
     started = time.process_time()
     initial = _record({name: weight.numpy() for name, weight in workload.initial.items()})
     with _warnings_of("flwr.m22") as warnings:
         final = strategy.start(grid, initial, recipe.rounds, evaluate_fn=after_round).arrays
-    if not final or grid.errors == recipe.rounds * recipe.sampled:
+    ledger = list(strategy.ledger) if isinstance(strategy, M22MessageStrategy) else []
+    all_unused = bool(ledger) and not any(entry.used for entry in ledger)
+    if not final or all_unused:
         raise BenchmarkError(f"No node of {run.name} ever replied. The log above has the cause.")
     accuracy, loss = training.evaluate(workload, _model(final))
     return Result(
         run=run,
         accuracy=accuracy,
         loss=loss,
-        values=sum(weight.numel() for weight in workload.initial.values()),
+        values=sum(w.numel() for w in workload.initial.values() if w.is_floating_point()),
         cpu_seconds=round(time.process_time() - started, 1),
         warnings=warnings,
-        rounds=rounds,
+        rounds=[_round(number, tally, ledger) for number, tally in enumerate(tallies, start=1)],
     )
 
 
-def _client_app(workload: Workload, recipe: Recipe, run: Run) -> ClientApp:
-    app = ClientApp(mods=[] if run.method == methods.PLAIN else [m22_mod])
+def _client_app(workload: Workload, run: Run, tallies: list[Tally]) -> ClientApp:
+    app = ClientApp(mods=_mods(run.method, workload))
 
     @app.train()
     def train(message: Message, context: Context) -> Message:
+        partition = int(context.node_config["partition-id"])
+        tallies[-1].trained.add(partition)
         trained = training.train(
             workload,
-            recipe,
+            run.recipe,
             _model(message.content.array_records["arrays"]),
             seed=run.seed,
             number=int(str(message.content["config"]["server-round"])),
-            partition=int(context.node_config["partition-id"]),
+            partition=partition,
         )
         equal_weight = MetricRecord({"num-examples": 1})
         content = RecordDict({"arrays": _record(trained), "metrics": equal_weight})
@@ -76,52 +89,31 @@ def _client_app(workload: Workload, recipe: Recipe, run: Run) -> ClientApp:
     return app
 
 
+def _mods(method: str, workload: Workload) -> list[Mod]:
+    if method == methods.PLAIN:
+        return []
+    if method == methods.ADAPTIVE_BASE:
+        return [m22_flwr.M22Mod(base=lambda context: workload.base)]
+    return [m22_flwr.m22_mod]
+
+
+def _round(number: int, tally: Tally, ledger: Sequence[LedgerEntry]) -> Round:
+    entries = [entry for entry in ledger if entry.round == number]
+    return Round(
+        uplink_bytes=tally.uplink_bytes,
+        downlink_bytes=tally.downlink_bytes,
+        nodes=sorted(tally.trained),
+        codecs=sorted({entry.codec for entry in entries}),
+        downlinks=dict(Counter(entry.downlink for entry in entries)),
+    )
+
+
 def _record(model: dict[str, NDArray]) -> ArrayRecord:
     return ArrayRecord({name: Array(tensor) for name, tensor in model.items()})
 
 
 def _model(record: ArrayRecord) -> dict[str, NDArray]:
     return {name: array.numpy() for name, array in record.items()}
-
-
-class _Meter(LocalGrid):
-    """Serves nodes in the order of their partitions, and counts bytes apart from the ledger."""
-
-    def __init__(self, app: ClientApp, nodes: int) -> None:
-        super().__init__(app, nodes)
-        self.errors = 0
-        self._bytes: Counter[str] = Counter()
-        self._asked: set[int] = set()
-
-    def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        messages = sorted(messages, key=lambda message: message.metadata.dst_node_id)
-        self._bytes["down"] += sum(map(_size, messages))
-        self._asked |= {message.metadata.dst_node_id for message in messages}
-        return super().push_messages(messages)
-
-    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        replies = super().pull_messages(message_ids)
-        self._bytes["up"] += sum(map(_size, replies))
-        self.errors += sum(reply.has_error() for reply in replies)
-        return replies
-
-    def close_round(self, codecs: set[str]) -> Round:
-        """What has crossed since the last call."""
-        nodes = [index for index, node in enumerate(self.get_node_ids()) if node in self._asked]
-        closed = Round(self._bytes["up"], self._bytes["down"], nodes, sorted(codecs))
-        self._bytes, self._asked = Counter(), set()
-        return closed
-
-
-def _size(message: Message) -> int:
-    """The arrays, and the text and bytes in the config, which is where M22's settings travel."""
-    if message.has_error():
-        return 0
-    arrays = (a for record in message.content.array_records.values() for a in record.values())
-    values = (v for record in message.content.config_records.values() for v in record.values())
-    return sum(len(a.data) for a in arrays) + sum(
-        len(value) for value in values if isinstance(value, bytes | str)
-    )
 
 
 @contextmanager

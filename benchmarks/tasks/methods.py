@@ -10,10 +10,15 @@ from benchmarks.tasks.errors import BenchmarkError
 from m22_flwr import M22MessageStrategy
 
 PLAIN = "plain"
+ADAPTIVE_BOTH = "adaptive-both"
+#: As `adaptive-both`, with nodes that hold the pretrained weights.
+ADAPTIVE_BASE = "adaptive-base"
 #: The name of each codec in a method, and in print.
 CODECS = {"unbiased": "Unbiased", "m22plus": "M22Plus", "m22": "M22", "nncodec": "NNCodec"}
 SYNTAX = (
-    "plain, adaptive (the uplink only), adaptive-both, UP or UP+DOWN, where each is adaptive, "
+    "plain, adaptive (the uplink only), adaptive-both, "
+    "adaptive-base (both ways, and nodes hold the pretrained weights), "
+    "UP or UP+DOWN, where each is adaptive, "
     f"adaptive:MAX_RATE or CODEC:RATE, and CODEC is one of {', '.join(CODECS)}"
 )
 
@@ -36,8 +41,9 @@ def links(method: str) -> list[Link]:
     """Nothing for `plain`, or the uplink, or the uplink and the downlink."""
     if method == PLAIN:
         return []
-    parts = ["adaptive"] * 2 if method == "adaptive-both" else method.split("+", 1)
-    found = [_link(part, method) for part in parts]
+    if method in (ADAPTIVE_BOTH, ADAPTIVE_BASE):
+        return [Link("adaptive", None), Link("adaptive", None)]
+    found = [_link(part, method) for part in method.split("+", 1)]
     if any(link.name == "nncodec" for link in found[1:]):
         raise BenchmarkError(f"In {method!r}, nncodec can only be the uplink. Try m22plus.")
     return found

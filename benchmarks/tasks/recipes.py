@@ -18,9 +18,15 @@ class Recipe:
     batch: int
     optimizer: Literal["sgd", "adam"]
     learning_rate: float
+    constant_lr: bool = False
 
     def rate_in(self, number: int) -> float:
-        """The learning rate of a round, counted from 1: level, then falling linearly to zero."""
+        """The learning rate of a round, counted from 1.
+
+        Unless it is constant, it holds for half of the rounds and then falls linearly to zero.
+        """
+        if self.constant_lr:
+            return self.learning_rate
         return self.learning_rate * min(1, 2 * (self.rounds - number + 1) / self.rounds)
 
 
@@ -30,4 +36,22 @@ RECIPES = {
     "speakers": Recipe(32, 8, rounds=40, steps=15, batch=16, optimizer="adam", learning_rate=4e-3),
     "adapters": Recipe(5, 5, rounds=15, steps=10, batch=16, optimizer="adam", learning_rate=5e-3),
     "finetune": Recipe(5, 5, rounds=12, steps=10, batch=16, optimizer="adam", learning_rate=3e-4),
+    "phones": Recipe(
+        40, 4, rounds=12, steps=8, batch=16, optimizer="adam", learning_rate=2e-4, constant_lr=True
+    ),
+    "tuners": Recipe(20, 2, rounds=50, steps=10, batch=16, optimizer="adam", learning_rate=3e-3),
+    "clinics": Recipe(
+        20, 4, rounds=15, steps=6, batch=32, optimizer="adam", learning_rate=5e-4, constant_lr=True
+    ),
+    "cameras": Recipe(
+        2, 2, rounds=40, steps=20, batch=32, optimizer="adam", learning_rate=5e-4, constant_lr=True
+    ),
+    "helpdesks": Recipe(
+        12, 4, rounds=30, steps=12, batch=32, optimizer="sgd", learning_rate=1.0, constant_lr=True
+    ),
 }
+#: Nothing is tuned on these tasks. They show whether a result carries over to a new one.
+HELD_OUT = ("cameras", "helpdesks")
+MAIN_TASKS = tuple(task for task in RECIPES if task not in HELD_OUT)
+#: These tasks train a whole pretrained model, whose weights a node may hold beforehand.
+WITH_BASE = ("phones", "finetune", "clinics")

@@ -2,13 +2,13 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 from benchmarks.tasks.errors import BenchmarkError
-from benchmarks.tasks.methods import links
-from benchmarks.tasks.recipes import RECIPES
+from benchmarks.tasks.methods import ADAPTIVE_BASE, ADAPTIVE_BOTH, links
+from benchmarks.tasks.recipes import RECIPES, WITH_BASE, Recipe
 from benchmarks.tasks.strategies import STRATEGIES
 from m22_flwr.experiment.files import write_text
 
@@ -24,6 +24,10 @@ class Run:
     seed: int
     strategy: str = "fedavg"
     server_lr: float = 1.0
+    #: Holds the learning rate of a task in which it would otherwise fall.
+    constant_lr: bool = False
+    #: How many times the task's own rounds are run.
+    rounds_factor: int = 1
 
     def __post_init__(self) -> None:
         links(self.method)
@@ -36,12 +40,34 @@ class Run:
             raise BenchmarkError(f"A server learning rate is above 0, not {self.server_lr}.")
         if self.server_lr != 1 and self.strategy != "fedavg":
             raise BenchmarkError(f"--server-lr is for fedavg. Leave it out for {self.strategy}.")
+        if self.rounds_factor < 1:
+            raise BenchmarkError(f"--rounds-factor is 1 or more, not {self.rounds_factor}.")
+        if self.method == ADAPTIVE_BASE and self.task not in WITH_BASE:
+            raise BenchmarkError(
+                f"{self.task} has no pretrained base for {ADAPTIVE_BASE}. "
+                f"Use {ADAPTIVE_BOTH}, or one of the tasks {', '.join(WITH_BASE)}."
+            )
+
+    @property
+    def recipe(self) -> Recipe:
+        """The task's recipe, with this run's changes."""
+        recipe = RECIPES[self.task]
+        return replace(
+            recipe,
+            rounds=recipe.rounds * self.rounds_factor,
+            constant_lr=recipe.constant_lr or self.constant_lr,
+        )
 
     @property
     def name(self) -> str:
         """The stem of its file."""
+        task = self.task
+        if self.constant_lr:
+            task += "-constant"
+        if self.rounds_factor != 1:
+            task += f"-x{self.rounds_factor}"
         server = self.strategy + ("" if self.server_lr == 1 else f"-lr{self.server_lr:g}")
-        return f"{self.task}_{server}_{self.method.replace(':', '-')}_seed{self.seed}"
+        return f"{task}_{server}_{self.method.replace(':', '-')}_seed{self.seed}"
 
 
 @dataclass(frozen=True)
@@ -52,6 +78,8 @@ class Round:
     downlink_bytes: int
     nodes: list[int]
     codecs: list[str]
+    #: How many of the round's ledger entries have each value of `downlink`.
+    downlinks: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -66,11 +94,11 @@ class Result:
     warnings: list[str]
     rounds: list[Round]
 
-    def bits(self, direction: Literal["up", "down"], *, second_half: bool = False) -> float:
-        """Bits per value for a node that trains, in a round."""
-        rounds = self.rounds[len(self.rounds) // 2 :] if second_half else self.rounds
-        size = sum(r.uplink_bytes if direction == "up" else r.downlink_bytes for r in rounds)
-        return 8 * size / (self.values * sum(len(r.nodes) for r in rounds))
+    def bits(self, direction: Literal["up", "down"]) -> float:
+        """Bits per value and training, over the whole run, first contact included."""
+        size = sum(r.uplink_bytes if direction == "up" else r.downlink_bytes for r in self.rounds)
+        trainings = sum(len(r.nodes) for r in self.rounds)
+        return 8 * size / (self.values * trainings)
 
 
 def path_of(run: Run, folder: Path) -> Path:

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
 
-from benchmarks.tasks.methods import CODECS, PLAIN
-from benchmarks.tasks.recipes import RECIPES
+from benchmarks.tasks.methods import ADAPTIVE_BASE, ADAPTIVE_BOTH, CODECS, PLAIN
+from benchmarks.tasks.recipes import HELD_OUT, MAIN_TASKS, RECIPES, WITH_BASE
 from benchmarks.tasks.results import Run
 
 #: Seed 0 is for tuning, and is never reported.
@@ -19,26 +19,35 @@ def cross(
     seeds: Iterable[int] = SEEDS[:1],
     strategies: Iterable[str] = ("fedavg",),
     server_lr: float = 1.0,
+    *,
+    constant_lr: bool = False,
+    rounds_factor: int = 1,
 ) -> list[Run]:
     """Every combination, a seed at a time, so that an unfinished suite covers all tasks."""
-    return [
-        Run(task, method, seed, strategy, server_lr)
-        for seed, task, strategy, method in product(seeds, tasks, strategies, methods)
-    ]
+    runs = []
+    for seed, task, strategy, method in product(seeds, tasks, strategies, methods):
+        # A task whose rate is always constant keeps its name, and so its finished runs.
+        held = constant_lr and not RECIPES[task].constant_lr
+        runs.append(Run(task, method, seed, strategy, server_lr, held, rounds_factor))
+    return runs
 
 
-def _on_fresh_seeds(method: str) -> list[Run]:
+def _on_fresh_seeds(tasks: Iterable[str], method: str) -> list[Run]:
     """`Adaptive` was also tuned on seeds 1 and 2 of finetune, so 4 and 5 take their place."""
-    runs = cross(RECIPES, [PLAIN, method], SEEDS)
+    runs = cross(tasks, [PLAIN, method], SEEDS)
     return [replace(r, seed=r.seed + 3) if r.task == "finetune" and r.seed < 3 else r for r in runs]
 
 
 SUITES = {
-    "uplink": _on_fresh_seeds("adaptive"),
-    "both-ways": _on_fresh_seeds("adaptive-both"),
-    "longer-steps": cross(["silos", "speakers"], [PLAIN, "adaptive"], server_lr=1.5),
+    "both-ways": [
+        *_on_fresh_seeds(MAIN_TASKS, ADAPTIVE_BOTH),
+        *cross(["speakers"], [PLAIN, ADAPTIVE_BOTH], SEEDS, constant_lr=True),
+    ],
+    "base": _on_fresh_seeds(WITH_BASE, ADAPTIVE_BASE),
+    "long": cross(["phones"], [PLAIN, ADAPTIVE_BASE], rounds_factor=3),
+    "held-out": cross(HELD_OUT, [PLAIN, ADAPTIVE_BOTH], SEEDS),
     "strategies": cross(
-        ["silos"], [PLAIN, "adaptive"], strategies=["fedadam", "fedmedian", "clipping"]
+        ["silos"], [PLAIN, ADAPTIVE_BOTH], strategies=["fedadam", "fedmedian", "clipping"]
     ),
     "codecs": [
         run

@@ -17,18 +17,24 @@ _COLUMNS = (
     "Task",
     "Method",
     "Seeds",
+    "Plain accuracy, %",
     "Accuracy, %",
-    "Against plain",
-    "Test loss",
-    "Against plain",
+    "Gap, points",
+    "Plain loss",
+    "Loss",
+    "Gap in loss",
     "Bits up",
     "Bits down",
     "Together",
+    "Times smaller",
     "Warnings",
 )
+#: A float32 value, down and up.
+_PLAIN_BITS = 64
 _LEGEND = (
-    "Means over seeds, ± their standard deviation. Bits are per value, for a node that trains, in "
-    "the second half of the run, with the whole run in brackets."
+    "Means over seeds, ± their standard deviation. A gap is the method's figure minus the plain "
+    "one. Bits are per value and training, over the whole run, first contact included. "
+    f"Times smaller compares both directions together with {_PLAIN_BITS} bits."
 )
 
 
@@ -48,6 +54,11 @@ class Group:
         """For each seed, the accuracy above that of the plain run."""
         pairs = zip(self.results, self.plain, strict=False)
         return [100 * (result.accuracy - plain.accuracy) for result, plain in pairs]
+
+    def loss_gap(self) -> float:
+        """The mean test loss above that of the plain runs, as a share of theirs."""
+        plain_loss = fmean(plain.loss for plain in self.plain)
+        return fmean(result.loss for result in self.results) / plain_loss - 1
 
 
 def finished(folder: Path, runs: Sequence[Run] | None = None) -> list[Result]:
@@ -82,44 +93,80 @@ def tables(folder: Path, suites: Mapping[str, Sequence[Run]]) -> str:
 def _order(run: Run) -> tuple[object, ...]:
     task = list(RECIPES).index(run.task)
     server = run.strategy != "fedavg", run.strategy, run.server_lr
-    return task, server, run.method != PLAIN, run.method, run.seed
+    schedule = run.constant_lr, run.rounds_factor
+    return task, schedule, server, run.method != PLAIN, run.method, run.seed
 
 
 def _table(results: list[Result]) -> str:
-    rows = [_COLUMNS, ["---"] * len(_COLUMNS), *map(_row, grouped(results))]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    groups = grouped(results)
+    compared = [group for group in groups if group.run.method != PLAIN and group.plain]
+    # Plain runs get a row of their own only where no method's row shows them.
+    shown = {plain.run for group in compared for plain in group.plain}
+    rows = [_row(group) for group in groups if group.run not in shown]
+    rows += _mean_rows(compared)
+    lines: list[Sequence[str]] = [_COLUMNS, ["---"] * len(_COLUMNS)]
+    lines += [[row.get(column, "") for column in _COLUMNS] for row in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _row(group: Group) -> list[str]:
-    run, results = group.run, group.results
-    task = run.task if run.strategy == "fedavg" else f"{run.task}, {run.strategy}"
+def _row(group: Group) -> dict[str, str]:
+    results = group.results
+    up = fmean(result.bits("up") for result in results)
+    down = fmean(result.bits("down") for result in results)
+    row = {
+        "Task": _setting(group.run),
+        "Method": group.run.method,
+        "Seeds": " ".join(str(result.run.seed) for result in results),
+        "Accuracy, %": _accuracy(results),
+        "Loss": _loss(results),
+        "Bits up": f"{up:.3g}",
+        "Bits down": f"{down:.3g}",
+        "Together": f"{up + down:.3g}",
+        "Times smaller": f"{_PLAIN_BITS / (up + down):.1f}",
+        "Warnings": str(sum(len(result.warnings) for result in results)),
+    }
+    if group.plain and group.run.method != PLAIN:
+        row["Plain accuracy, %"] = _accuracy(group.plain)
+        row["Gap, points"] = _mean(group.points_gained(), "+", 1)
+        row["Plain loss"] = _loss(group.plain)
+        row["Gap in loss"] = f"{group.loss_gap():+.1%}"
+    return row
+
+
+def _mean_rows(compared: list[Group]) -> list[dict[str, str]]:
+    """The mean gaps of each method that has several rows. Every row weighs the same."""
+    by_method: dict[str, list[Group]] = defaultdict(list)
+    for group in compared:
+        by_method[group.run.method].append(group)
+    rows = []
+    for method, groups in by_method.items():
+        if len(groups) > 1:
+            points = fmean(fmean(group.points_gained()) for group in groups)
+            loss = fmean(group.loss_gap() for group in groups)
+            gaps = {"Gap, points": f"{points:+.2f}", "Gap in loss": f"{loss:+.1%}"}
+            rows.append({"Task": f"Mean of {len(groups)}", "Method": method, **gaps})
+    return rows
+
+
+def _setting(run: Run) -> str:
+    parts = [run.task]
+    if run.constant_lr:
+        parts.append("constant rate")
+    if run.rounds_factor != 1:
+        parts.append(f"{run.rounds_factor} × the rounds")
+    if run.strategy != "fedavg":
+        parts.append(run.strategy)
     if run.server_lr != 1:
-        task += f", server rate {run.server_lr:g}"
-    losses = [result.loss for result in results]
-    gained = loss_change = ""
-    if group.plain and run.method != PLAIN:
-        gained = _mean(group.points_gained(), "+", 1)
-        loss_change = f"{fmean(losses) / fmean(plain.loss for plain in group.plain) - 1:+.1%}"
-    (up, down), (all_up, all_down) = (
-        (
-            fmean(result.bits("up", second_half=late) for result in results),
-            fmean(result.bits("down", second_half=late) for result in results),
-        )
-        for late in (True, False)
-    )
-    return [
-        task,
-        run.method,
-        " ".join(str(result.run.seed) for result in results),
-        _mean([100 * result.accuracy for result in results], "", 1),
-        gained,
-        _mean(losses, "", 3),
-        loss_change,
-        f"{up:.3g} ({all_up:.3g})",
-        f"{down:.3g} ({all_down:.3g})",
-        f"{up + down:.3g} ({all_up + all_down:.3g})",
-        str(sum(len(result.warnings) for result in results)),
-    ]
+        parts.append(f"server rate {run.server_lr:g}")
+    return ", ".join(parts)
+
+
+def _accuracy(results: list[Result]) -> str:
+    return _mean([100 * result.accuracy for result in results], "", 1)
+
+
+def _loss(results: list[Result]) -> str:
+    return _mean([result.loss for result in results], "", 3)
 
 
 def _mean(values: list[float], sign: str, digits: int) -> str:

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
-from torch.nn import functional
 
 from benchmarks.tasks.recipes import GRADIENT_NORM, SGD_MOMENTUM, Recipe
 from benchmarks.tasks.workloads.base import Batch, Weights, Workload
@@ -49,18 +48,21 @@ def train(
         batches = [(torch.searchsorted(rows, inputs), labels) for inputs, labels in batches]
         _descend(workload, recipe, number, weights, batches)
         weights[name] = table.index_copy_(0, rows, weights[name].detach())
-    return {name: weight.detach().contiguous().numpy() for name, weight in weights.items()}
+    return {
+        name: weight.detach().to(workload.initial[name].dtype).contiguous().numpy()
+        for name, weight in weights.items()
+    }
 
 
 def evaluate(workload: Workload, model: dict[str, Array]) -> tuple[float, float]:
-    """Accuracy and mean cross-entropy on the test set."""
+    """Accuracy and mean loss on the test set."""
     weights = _as_weights(model)
     right = loss = count = 0.0
     with torch.no_grad(), _without_denormals():
         for inputs, labels in workload.test_batches():
-            logits = workload.logits(weights, inputs, training=False)
-            right += float((logits.argmax(1) == labels).sum())
-            loss += float(functional.cross_entropy(logits, labels, reduction="sum"))
+            outputs = workload.outputs(weights, inputs, training=False)
+            right += float(workload.is_right(outputs, labels).sum())
+            loss += float(workload.loss(outputs, labels, reduction="sum"))
             count += len(labels)
     return right / count, loss / count
 
@@ -76,7 +78,9 @@ def _as_weights(model: dict[str, Array]) -> Weights:
 def _descend(
     workload: Workload, recipe: Recipe, number: int, weights: Weights, batches: list[Batch]
 ) -> None:
-    parameters = [weight.requires_grad_() for weight in weights.values()]
+    parameters = [
+        weight.requires_grad_() for name, weight in weights.items() if name not in workload.buffers
+    ]
     rate = recipe.rate_in(number)
     optimizer: torch.optim.Optimizer
     if recipe.optimizer == "sgd":
@@ -85,7 +89,7 @@ def _descend(
         optimizer = torch.optim.Adam(parameters, rate, fused=True)
     with _without_denormals():
         for inputs, labels in batches:
-            loss = functional.cross_entropy(workload.logits(weights, inputs, training=True), labels)
+            loss = workload.loss(workload.outputs(weights, inputs, training=True), labels)
             torch.autograd.backward(loss)
             norm = torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
             if norm > GRADIENT_NORM:

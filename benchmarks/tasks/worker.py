@@ -11,7 +11,15 @@ from benchmarks.tasks.federation import federate
 from benchmarks.tasks.results import Result, Run, path_of, save
 
 
-def work(runs: Iterable[Run], out: Path, *, data_dir: Path, encoder: str, verbose: bool) -> None:
+def work(
+    runs: Iterable[Run],
+    out: Path,
+    *,
+    data_dir: Path,
+    encoder: str,
+    verbose: bool,
+    test_every: int = 0,
+) -> None:
     """Do each run that is neither finished nor under way. A claim ends with its process."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
     logging.getLogger("flwr.m22").setLevel(logging.INFO if verbose else logging.WARNING)
@@ -29,16 +37,16 @@ def work(runs: Iterable[Run], out: Path, *, data_dir: Path, encoder: str, verbos
         with claim:
             if not path_of(run, out).exists():
                 print(f"{run.name}: started", flush=True)
-                result = federate(run, data_dir=data_dir, encoder=encoder)
+                result = federate(run, data_dir=data_dir, encoder=encoder, test_every=test_every)
                 save(result, out)
                 print(_summary(result), flush=True)
         gc.collect()
 
 
 def _summary(result: Result) -> str:
-    up, down = result.bits("up", second_half=True), result.bits("down", second_half=True)
+    up, down = result.bits("up"), result.bits("down")
     return (
         f"{result.run.name}: accuracy {result.accuracy:.2%}, loss {result.loss:.4f}, "
-        f"second half {up:.3g} bits up and {down:.3g} down, {len(result.warnings)} warnings, "
-        f"{result.cpu_seconds:.0f} s"
+        f"{up:.3g} bits up, {down:.3g} down, {up + down:.3g} together, "
+        f"{len(result.warnings)} warnings, {result.cpu_seconds:.0f} s"
     )

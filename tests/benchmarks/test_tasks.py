@@ -1,16 +1,23 @@
 """`python -m benchmarks.tasks`, from its runs to its table and plot."""
 
+import json
 import logging
 from dataclasses import replace
 
 import pytest
 from filelock import FileLock
+from flwr.app import ConfigRecord, Message, RecordDict
+from flwr.clientapp import ClientApp
 
-from benchmarks.tasks import training
+import m22_flwr
+from benchmarks.tasks import methods, training
 from benchmarks.tasks.__main__ import main
+from benchmarks.tasks.meter import MeteredGrid, Tally
 from benchmarks.tasks.nncodec_peer import next_share
-from benchmarks.tasks.recipes import RECIPES
+from benchmarks.tasks.recipes import HELD_OUT, MAIN_TASKS
 from benchmarks.tasks.results import Result, Round, Run, load, path_of, save
+from benchmarks.tasks.suites import SUITES
+from benchmarks.tasks.workloads.bert import WORDS
 from m22_flwr import LedgerEntry
 
 
@@ -33,7 +40,8 @@ def made_up(run, accuracy, loss=1.0, uplinks=(400, 400)):
     return Result(run, accuracy, loss, values=100, cpu_seconds=0, warnings=[], rounds=rounds)
 
 
-@pytest.mark.parametrize("task", RECIPES)
+# Clinics has no tiny model, and the held-out tasks are compressed only in their suite.
+@pytest.mark.parametrize("task", [task for task in MAIN_TASKS if task != "clinics"])
 def test_a_fine_codec_follows_the_plain_run(run, task):
     coded, plain = run(f"--tasks {task} --methods plain m22plus:12")
     assert [r.nodes for r in coded.rounds] == [r.nodes for r in plain.rounds]
@@ -41,6 +49,61 @@ def test_a_fine_codec_follows_the_plain_run(run, task):
     assert 0 < coded.bits("up") <= 12
     assert 32 < plain.bits("up") < 36
     assert [r.codecs for r in coded.rounds] == [["m22plus"]] * 2
+
+
+def test_both_directions_are_counted_from_first_contact(run):
+    (result,) = run("--tasks speakers --methods adaptive-both")
+    for entry in result.rounds:
+        assert len(entry.nodes) == sum(entry.downlinks.values()) == 2
+    sent = sum(entry.downlink_bytes for entry in result.rounds)
+    assert result.bits("down") == 8 * sent / (4 * result.values)
+
+
+def test_the_meter_counts_text_and_bytes_in_any_message():
+    app, tallies = ClientApp(), [Tally()]
+
+    @app.query()
+    def answer(message, context):
+        return Message(RecordDict({"answer": ConfigRecord({"a": [b"12", b"3"]})}), reply_to=message)
+
+    grid = MeteredGrid(app, 1, tallies)
+    content = RecordDict({"question": ConfigRecord({"text": "1234", "bytes": b"5"})})
+    grid.send_and_receive([Message(content, grid.get_node_ids()[0], "query")])
+    assert tallies == [Tally(uplink_bytes=3, downlink_bytes=5, trained=set())]
+
+
+def test_nodes_are_given_the_base(run, monkeypatch):
+    bases = []
+
+    def make_mod(base):
+        bases.append(base(None))
+        return lambda message, context, call_next: call_next(message, context)
+
+    monkeypatch.setattr(methods, "wrap", lambda strategy, method: strategy)
+    monkeypatch.setattr(m22_flwr, "M22Mod", make_mod, raising=False)
+    run("--tasks phones --methods adaptive-base")
+    assert WORDS in bases[0]
+
+
+def test_the_rate_can_be_held_and_the_rounds_multiplied(run):
+    run("--tasks speakers --methods plain --rounds-factor 2")
+    held, falling = run("--tasks speakers --methods plain --rounds-factor 2 --constant-lr")
+    assert held.run.name == "speakers-constant-x2_fedavg_plain_seed1"
+    assert len(held.rounds) == len(falling.rounds) == 4
+    assert held.loss != falling.loss
+
+
+def test_testing_along_the_way_changes_nothing(run, tmp_path, capsys):
+    (quiet,) = run("--tasks tuners --methods plain")
+    path_of(quiet.run, tmp_path).unlink()
+    (tested,) = run("--tasks tuners --methods plain --test-every 1")
+    assert tested.loss == quiet.loss
+    assert f"round 2: accuracy {quiet.accuracy:.2%}" in capsys.readouterr().out
+
+
+def test_only_their_own_suite_has_the_held_out_tasks():
+    having = [name for name, runs in SUITES.items() if any(r.task in HELD_OUT for r in runs)]
+    assert having == ["held-out"]
 
 
 def test_a_seed_fixes_a_run(run, tmp_path):
@@ -52,7 +115,7 @@ def test_a_seed_fixes_a_run(run, tmp_path):
 
 
 def test_each_server_gives_another_model(run):
-    run("longer-steps --tasks speakers --methods plain")
+    run("--tasks speakers --methods plain --server-lr 1.5")
     results = run("--tasks speakers --methods plain --strategy fedavg fedadam clipping")
     assert len({round(result.loss, 2) for result in results}) == 4
 
@@ -92,6 +155,8 @@ def test_warnings_are_kept_and_a_run_without_replies_is_not(run, monkeypatch):
         ("--methods m22:1+nncodec:1", "only be the uplink"),
         ("--methods plain --server-lr 0", "above 0"),
         ("--methods plain --server-lr 2 --strategy fedadam", "is for fedavg"),
+        ("--methods plain --rounds-factor 0", "1 or more"),
+        ("--methods adaptive-base --tasks silos", "silos has no pretrained base"),
         ("--methods m22:0.00001 --tasks speakers", "smallest rate"),
     ],
 )
@@ -104,12 +169,37 @@ def test_the_table_pairs_seeds(tmp_path, capsys):
     for seed, plain, coded in ((1, 0.50, 0.49), (2, 0.60, 0.57), (3, 0.90, None)):
         save(made_up(Run("silos", "plain", seed), plain, loss=seed), tmp_path)
         if coded:
-            save(made_up(Run("silos", "adaptive", seed), coded, 1.1 * seed, (75, 25)), tmp_path)
-    main(["table", "uplink", "--out", str(tmp_path)])
+            save(
+                made_up(Run("silos", "adaptive-both", seed), coded, 1.1 * seed, (75, 25)), tmp_path
+            )
+    main(["table", "both-ways", "--out", str(tmp_path)])
     printed = capsys.readouterr()
-    row = "| 1 2 | 53.0 ± 5.7 | -2.0 ± 1.4 | 1.650 ± 0.778 | +10.0% | 1 (2) | 32 (32) | 33 (34) |"
-    assert row in printed.out
-    assert "silos_fedavg_adaptive_seed3" in printed.err
+    accuracies = "| 1 2 | 55.0 ± 7.1 | 53.0 ± 5.7 | -2.0 ± 1.4 "
+    losses = "| 1.500 ± 0.707 | 1.650 ± 0.778 | +10.0% "
+    assert accuracies + losses + "| 2 | 32 | 34 | 1.9 |" in printed.out
+    assert "silos_fedavg_adaptive-both_seed3" in printed.err
+
+
+def test_the_table_has_the_mean_gap(tmp_path, capsys):
+    for held, accuracy, loss in ((False, 0.49, 1.02), (True, 0.47, 1.04)):
+        plain = Run("speakers", "plain", 1, constant_lr=held)
+        save(made_up(plain, 0.5), tmp_path)
+        save(made_up(replace(plain, method="adaptive-both"), accuracy, loss), tmp_path)
+    main(["table", "both-ways", "--out", str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert "| speakers, constant rate |" in printed
+    assert "| Mean of 2 | adaptive-both |  |  |  | -2.00 |  |  | +3.0% |" in printed
+
+
+def test_a_file_without_the_optional_fields_loads(tmp_path):
+    result = made_up(Run("silos", "plain", 1), 0.5)
+    save(result, tmp_path)
+    path = path_of(result.run, tmp_path)
+    fields = json.loads(path.read_text())
+    del fields["run"]["constant_lr"], fields["run"]["rounds_factor"]
+    del fields["rounds"][0]["downlinks"]
+    path.write_text(json.dumps(fields))
+    assert load(path) == result
 
 
 def test_the_plot_has_a_line_for_each_codec_that_ran(tmp_path):

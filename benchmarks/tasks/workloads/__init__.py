@@ -6,6 +6,9 @@ import numpy as np
 import torch
 
 from benchmarks.tasks.workloads.base import Workload
+from benchmarks.tasks.workloads.cameras import Cameras
+from benchmarks.tasks.workloads.clinics import Clinics
+from benchmarks.tasks.workloads.helpdesks import Helpdesks
 from benchmarks.tasks.workloads.images import Images
 from benchmarks.tasks.workloads.intents import Adapters, Finetune
 from benchmarks.tasks.workloads.speakers import Speakers
@@ -19,6 +22,14 @@ def make_workload(task: str, *, nodes: int, seed: int, data_dir: Path, encoder: 
     rng = np.random.default_rng(seed)
     if task == "speakers":
         return Speakers(data_dir, nodes)
-    if task in ("adapters", "finetune"):
-        return (Adapters if task == "adapters" else Finetune)(data_dir, nodes, rng, encoder)
+    if task in ("adapters", "tuners"):
+        return Adapters(data_dir, nodes, rng, encoder)
+    if task in ("finetune", "phones"):
+        return Finetune(data_dir, nodes, rng, encoder)
+    if task == "clinics":
+        return Clinics(data_dir, nodes, rng)
+    if task == "cameras":
+        return Cameras(data_dir, nodes, rng)
+    if task == "helpdesks":
+        return Helpdesks(data_dir, nodes, rng)
     return Images(data_dir, nodes, rng)

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 from torch import Tensor
+from torch.nn import functional
 
 from benchmarks.tasks.errors import BenchmarkError
 from m22_flwr.arrays import Array
@@ -15,8 +16,6 @@ Weights: TypeAlias = dict[str, Tensor]
 #: Inputs and labels.
 Batch: TypeAlias = tuple[Tensor, Tensor]
 
-_DIRICHLET_ALPHA = 0.5
-
 
 class Workload(ABC):
     """A model as a function of the weights that travel, and the data of all nodes."""
@@ -24,6 +23,13 @@ class Workload(ABC):
     initial: Weights
     #: A large weight that the inputs index by row, if there is one. Row 0 is for padding.
     table: str | None = None
+    #: The names in `initial` that the forward pass updates, and the optimizer does not.
+    buffers: frozenset[str] = frozenset()
+
+    @property
+    def base(self) -> dict[str, Array]:
+        """The pretrained weights among those that travel. The new head is not one of them."""
+        raise BenchmarkError(f"{type(self).__name__} has no pretrained base.")
 
     @abstractmethod
     def draw(self, partition: int, size: int, rng: np.random.Generator) -> Batch:
@@ -34,8 +40,16 @@ class Workload(ABC):
         """The whole test set."""
 
     @abstractmethod
-    def logits(self, weights: Weights, inputs: Tensor, *, training: bool) -> Tensor:
-        """One row of scores for each label of the batch."""
+    def outputs(self, weights: Weights, inputs: Tensor, *, training: bool) -> Tensor:
+        """The model's output for each label of the batch: for a classifier, a row of logits."""
+
+    def loss(self, outputs: Tensor, labels: Tensor, reduction: str = "mean") -> Tensor:
+        """What training minimises."""
+        return functional.cross_entropy(outputs, labels, reduction=reduction)
+
+    def is_right(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        """For each label, whether the output counts towards the accuracy."""
+        return outputs.argmax(1) == labels
 
 
 def data_file(data_dir: Path, name: str) -> Path:
@@ -48,12 +62,14 @@ def data_file(data_dir: Path, name: str) -> Path:
     return data_dir / name
 
 
-def dirichlet_shares(labels: Array, nodes: int, rng: np.random.Generator) -> list[Array]:
-    """The indexes of each node's examples, with every class split by Dirichlet(0.5) shares."""
+def dirichlet_shares(
+    labels: Array, nodes: int, rng: np.random.Generator, alpha: float = 0.5
+) -> list[Array]:
+    """The indexes of each node's examples, with every class split by Dirichlet(alpha) shares."""
     owners = np.empty(len(labels), np.int64)
     for label in np.unique(labels):
         members = labels == label
-        shares = rng.dirichlet(np.full(nodes, _DIRICHLET_ALPHA))
+        shares = rng.dirichlet(np.full(nodes, alpha))
         owners[members] = rng.choice(nodes, size=members.sum(), p=shares)
     if len(np.unique(owners)) < nodes:
         raise BenchmarkError(

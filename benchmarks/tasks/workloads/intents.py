@@ -1,6 +1,5 @@
-"""The tasks `adapters` and `finetune`: a pretrained encoder sorts Banking77's questions."""
+"""`adapters`, `tuners`, `finetune` and `phones`: a pretrained encoder sorts Banking77."""
 
-import csv
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,8 +9,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from benchmarks.tasks.errors import BenchmarkError
-from benchmarks.tasks.workloads.base import Batch, Weights, Workload, data_file, dirichlet_shares
+from benchmarks.tasks.workloads.banking import load_questions
+from benchmarks.tasks.workloads.base import Batch, Weights, Workload, dirichlet_shares
 from benchmarks.tasks.workloads.bert import WORDS, Bert
+from m22_flwr.arrays import Array
 
 _TOKENS = 16
 _TEST_BATCH = 64
@@ -23,9 +24,9 @@ class _Intents(Workload):
     """The data, the pretrained weights, and a new linear head on their mean state."""
 
     def __init__(self, data_dir: Path, nodes: int, rng: np.random.Generator, encoder: str) -> None:
-        from transformers import AutoTokenizer, BertModel  # Slow, and only two tasks need it.
+        from transformers import AutoTokenizer, BertModel  # Slow, and only these tasks need it.
 
-        train, test = (_questions(data_dir, split) for split in ("train", "test"))
+        train, test = (load_questions(data_dir, split) for split in ("train", "test"))
         try:
             tokenizer = AutoTokenizer.from_pretrained(encoder)
             with torch.random.fork_rng():
@@ -83,7 +84,7 @@ class Adapters(_Intents):
                 adapters[f"{layer}.lora_B"] = torch.zeros(outputs, _LORA_RANK)
         return adapters
 
-    def logits(self, weights: Weights, inputs: Tensor, *, training: bool) -> Tensor:
+    def outputs(self, weights: Weights, inputs: Tensor, *, training: bool) -> Tensor:
         dropout = self._dropout if training else 0
         return _head(weights, self._bert.mean_state(self._pretrained | weights, inputs, dropout))
 
@@ -93,18 +94,13 @@ class Finetune(_Intents):
 
     table = WORDS
 
-    def logits(self, weights: Weights, inputs: Tensor, *, training: bool) -> Tensor:
+    @property
+    def base(self) -> dict[str, Array]:
+        return {name: weight.numpy() for name, weight in self._pretrained.items()}
+
+    def outputs(self, weights: Weights, inputs: Tensor, *, training: bool) -> Tensor:
         return _HEAD_GAIN * _head(weights, self._bert.mean_state(weights, inputs, dropout=0))
 
 
 def _head(weights: Weights, state: Tensor) -> Tensor:
     return functional.linear(state, weights["head.weight"], weights["head.bias"])
-
-
-def _questions(data_dir: Path, split: str) -> list[tuple[str, str]]:
-    path = data_file(data_dir, f"banking77-{split}.csv")
-    with path.open(newline="", encoding="utf-8") as file:
-        rows = list(csv.DictReader(file))
-    if not rows or not all(row.get("text") and row.get("category") for row in rows):
-        raise BenchmarkError(f"{path} needs the columns text and category, filled in every row.")
-    return [(row["text"], row["category"]) for row in rows]

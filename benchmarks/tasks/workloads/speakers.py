@@ -43,7 +43,7 @@ class Speakers(Workload):
         starts = np.arange(0, _TEST_LETTERS - _WINDOW, _WINDOW)
         return (_windows(text[-_TEST_LETTERS:], starts) for text in self._texts)
 
-    def logits(self, weights: Weights, inputs: Tensor, *, training: bool) -> Tensor:
+    def outputs(self, weights: Weights, inputs: Tensor, *, training: bool) -> Tensor:
         scores: Tensor = torch.func.functional_call(self._model, weights, inputs, tie_weights=False)
         return scores.flatten(0, 1)
 
