@@ -1,4 +1,4 @@
-"""Update to bytes and back, one codec to a file or folder. Knows no Flower."""
+"""Update to bytes and back, one codec to a file or folder. A whole model is `model`'s job."""
 
 from importlib import import_module
 from typing import Any

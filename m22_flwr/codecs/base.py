@@ -15,11 +15,10 @@ from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.checks import Problems, suggestion
 from m22_flwr.codecs.payload import MAX_RATE, body_room, seal
 from m22_flwr.codecs.tensors.inputs import checked_arrays
-from m22_flwr.errors import PayloadError, SettingsError
+from m22_flwr.errors import SettingsError, UnknownCodecError
 from m22_flwr.registry import Registry
 
 CODECS: Registry[type["Codec"]] = Registry()
-UNKNOWN_CODEC = "which is not known here"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -208,8 +207,8 @@ def codec_from_settings(settings: Mapping[str, Any]) -> Codec:
 def codec_of(container: Container) -> type[Codec]:
     """The codec that wrote a payload."""
     if container.codec not in CODECS:
-        raise PayloadError(
-            f"The payload is from the codec {container.codec!r}, {UNKNOWN_CODEC}. "
+        raise UnknownCodecError(
+            f"The payload is from the codec {container.codec!r}, which is not known here. "
             "Import the module that defines it."
         )
     return CODECS[container.codec]

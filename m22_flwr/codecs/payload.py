@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -18,14 +18,25 @@ from m22_flwr.codecs.tensors.inputs import checked_floats
 from m22_flwr.codecs.tensors.sensitivity import Update
 from m22_flwr.errors import BudgetError, PayloadError, SettingsError
 
-if TYPE_CHECKING:
-    from m22_flwr.codecs.base import Codec
-
 MAX_RATE = 64
 #: A body with less room than this would carry next to nothing, so the budget is refused.
 _MIN_BODY_BYTES = 32
 # No payload of version 1 needs more than this, so a longer one is refused before it is read.
 _MOST_BYTES_A_VALUE, _MOST_BYTES_A_TENSOR, _MOST_OTHER_BYTES = 64, 4096, 1 << 16
+
+
+class Compressor(Protocol):
+    """What a payload needs of a codec. `Codec` builds on this file, and documents each member."""
+
+    name: ClassVar[str]
+    lossless: ClassVar[bool]
+
+    def budget(self, values: int) -> int | None: ...
+
+    def compress(self, update: Tensors, budget: int | None) -> Body: ...
+
+    @classmethod
+    def decompress(cls, body: Body, like: Tensors) -> Tensors: ...
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,11 +52,11 @@ class PreviewedBody(Body):
 
     preview: Callable[[], Tensors]
     #: A codec that builds on this one may decode the same bytes to something else.
-    maker: type["Codec"]
+    maker: type[Compressor]
 
 
 def seal(
-    codec: "Codec",
+    codec: Compressor,
     tensors: Tensors,
     *,
     reference: Tensors,
@@ -71,7 +82,7 @@ def seal(
     return dataclasses.replace(empty, body=body).pack()
 
 
-def compress(codec: "Codec", update: Tensors, room: int | None) -> Body:
+def compress(codec: Compressor, update: Tensors, room: int | None) -> Body:
     """`codec.compress`, which may be a user's."""
     if not isinstance(body := codec.compress(update, room), Body):
         raise SettingsError(
@@ -94,13 +105,13 @@ def opened(payload: bytes, reference: Tensors) -> Container:
     return container
 
 
-def unseal(kind: type["Codec"], container: Container, layout: Tensors) -> dict[str, Array]:
+def unseal(kind: type[Compressor], container: Container, layout: Tensors) -> dict[str, Array]:
     """The finite, writable tensors that the encoder was given."""
     floats, exact = split_floats({n: placeholder(t.shape, t.dtype) for n, t in layout.items()})
     return unpack_exact(container.exact, exact) | decompress(kind, container, floats)
 
 
-def decompress(kind: type["Codec"], container: Container, floats: Tensors) -> dict[str, Array]:
+def decompress(kind: type[Compressor], container: Container, floats: Tensors) -> dict[str, Array]:
     """The finite, writable tensors in a container's body."""
     tensors = {}
     try:
@@ -129,7 +140,7 @@ def split_floats(tensors: Tensors) -> tuple[dict[str, Array], dict[str, Array]]:
     return floats, exact
 
 
-def body_room(codec: "Codec", empty: Container) -> int | None:
+def body_room(codec: Compressor, empty: Container) -> int | None:
     budget = codec.budget(empty.values)
     if budget is None:
         return None
@@ -139,7 +150,7 @@ def body_room(codec: "Codec", empty: Container) -> int | None:
     return room
 
 
-def over_budget(codec: "Codec", empty: Container, body_bytes: int) -> BudgetError:
+def over_budget(codec: Compressor, empty: Container, body_bytes: int) -> BudgetError:
     needed = body_bytes
     while empty.room(needed) < body_bytes:
         needed += body_bytes - empty.room(needed)

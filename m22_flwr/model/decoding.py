@@ -40,6 +40,11 @@ class ShortForm:
         """The whole model. This uses `updates` up."""
         return rebuild(self.frame, reference, self.exact, unfold(self.updates, self.frame))
 
+    def model_and_updates(self, reference: Tensors) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The same, and a copy of each update in its tensor's shape."""
+        updates = {name: each.copy() for name, each in unfold(self.updates, self.frame).items()}
+        return rebuild(self.frame, reference, self.exact, self.updates), updates
+
 
 def decode_model(container: Container, reference: Tensors) -> dict[str, Array]:
     """The model in an opened payload. Unchanged tensors are those of `reference` itself."""

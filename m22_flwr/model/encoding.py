@@ -36,7 +36,7 @@ _LEAST_BODY_BYTES, _PART_BYTES = 20, 48
 # A header, a frame and the least body take about this, and a byte for each tensor.
 _OVERHEAD_BYTES = 64
 # In the mean over a model, no tensor counts as more wrong than this.
-_MOST_HARM = 4
+_MOST_NOISE = 4
 
 
 def route_model(model: Tensors, reference: Tensors, codec: Codec, policy: Policy) -> Routing:
@@ -245,9 +245,9 @@ def _report(
     routing: Routing, energies: Mapping[str, float], errors: Mapping[str, float], replaced: Set[str]
 ) -> Report:
     own = {name: own_energy(routing, name) for name in energies}
-    harms = {name: errors[name] / own[name] if own[name] else 0.0 for name in energies}
-    suspects = routing.lost or [name for name in replaced if name in harms] or harms
-    worst = max(suspects, key=harms.__getitem__)
+    noises = {name: errors[name] / own[name] if own[name] else 0.0 for name in energies}
+    suspects = routing.lost or [name for name in replaced if name in noises] or noises
+    worst = max(suspects, key=noises.__getitem__)
     # Running statistics move far and arrive finely, and would hide the error of the weights.
     counted = [name for name in split_vectors(routing.updates)[0] if energies[name]] or energies
     weights = {name: 4.0 ** routing.routes[name].exponent for name in counted}
@@ -255,9 +255,9 @@ def _report(
     sizes = {name: routing.model[name].size for name in energies}
     return Report(
         error=sum(weights[name] * errors[name] for name in counted) / meant if meant else 0.0,
-        model_error=sum(sizes[name] * min(harms[name], _MOST_HARM) for name in sizes)
+        model_error=sum(sizes[name] * min(noises[name], _MOST_NOISE) for name in sizes)
         / float_count(routing.model),
-        worst_error=harms[worst],
+        worst_error=noises[worst],
         worst=list(in_wire_order(routing.model)).index(worst),
         lost_zeros=bool(routing.lost),
         replaced=worst in replaced,

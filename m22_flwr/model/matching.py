@@ -15,6 +15,7 @@ from m22_flwr.bitstream.layout import in_wire_order, is_float
 from m22_flwr.codecs.tensors.measures import finite_sample, weighted_median
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.rules import RECORD_SEPARATOR
+from m22_flwr.model.search import Nearest
 
 # So many values tell a tensor's size to about 3%.
 _SAMPLE = 512
@@ -24,8 +25,6 @@ _ZERO_MARGIN = 0.8
 _OTHER_MARGIN = 0.25
 # A shorter tensor is near another by chance.
 _LEAST_SIZE = 8
-# Bounds the search among tensors of one shape, so that its time is linear in their number.
-_SEARCH = 64
 # A matrix's offset counts for this share of its energy, so that its spread is never mere rounding.
 _OFFSET_SHARE = 1e-4
 
@@ -50,7 +49,7 @@ class Matcher:
         for name, tensor in self._floats.items():
             self._by_shape[tensor.shape].append(name)
         self._samples: dict[str, Array] = {}
-        self._searches: dict[tuple[int, ...], _Search] = {}
+        self._searches: dict[tuple[int, ...], Nearest] = {}
 
     def knows(self, name: str, tensor: Array) -> bool:
         """Whether the reference has this tensor, or any that it could derive from."""
@@ -69,10 +68,10 @@ class Matcher:
         names = self._by_shape.get(tensor.shape, [])
         if others and tensor.size >= _LEAST_SIZE and names and names != [source]:
             if tensor.shape not in self._searches:
-                self._searches[tensor.shape] = _Search(np.array([self._sample(n) for n in names]))
-            place = self._searches[tensor.shape].nearest(seen)
+                self._searches[tensor.shape] = Nearest([self._sample(n) for n in names])
+            place = self._searches[tensor.shape].place(seen)
             if self._distance(seen, names[place]) < _OTHER_MARGIN * least:
-                source, self._searches[tensor.shape].last_found = names[place], place
+                source, self._searches[tensor.shape].last_find = names[place], place
         sent_name = source if namesake is None else namesake
         sent = np.zeros(1) if sent_name is None else self._sample(sent_name)
         spread = self._trusted_spread(seen, sent, tensor.ndim)
@@ -112,26 +111,6 @@ class Matcher:
     def _distance(self, seen: Array, name: str) -> float:
         gap = seen - self._sample(name)
         return float(gap @ gap)
-
-
-class _Search:
-    """Among the `samples` of one shape. The first searches try all of them.
-
-    Later ones stay around the last source that was found, as a model's tensors lie together.
-    """
-
-    def __init__(self, samples: Array) -> None:
-        self.last_found = 0
-        self._samples, self._energies = samples, np.vecdot(samples, samples)
-        self._count = 0
-
-    def nearest(self, seen: Array) -> int:
-        self._count += 1
-        start, end = 0, len(self._samples)
-        if self._count > _SEARCH:
-            start, end = max(self.last_found - _SEARCH, 0), self.last_found + _SEARCH
-        products = np.vecdot(self._samples[start:end], seen)
-        return start + int((self._energies[start:end] - 2 * products).argmin())
 
 
 def _rms(seen: Array) -> float:

@@ -5,9 +5,6 @@ from dataclasses import dataclass, field
 
 from m22_flwr.codecs.tensors.rules import TensorRates
 
-#: A round's instructions name each fold by one digit of base 36.
-MOST_FOLD = 35
-
 
 @dataclass(frozen=True, kw_only=True)
 class Subspace:

@@ -192,7 +192,7 @@ def _read_coded(source: Reader, route: Route, names: list[str]) -> None:
 
 
 def _check(route: Route, reference: Tensors, earlier: dict[str, Route], key: int | None) -> None:
-    """Refuse a route that no encoder plans."""
+    """Refuse a route that no encoder writes."""
     like, source = route.like, reference.get(route.source) if route.source is not None else None
     is_sound = route.source is None or (source is not None and source.shape == like.shape)
     if source is not None and source.dtype != like.dtype:

@@ -14,12 +14,17 @@ from m22_flwr.bitstream.layout import (
     placeholder,
 )
 from m22_flwr.bitstream.stream import Writer
-from m22_flwr.codecs.tensors.extremes import extremes, has_extremes, is_explained
+from m22_flwr.codecs.tensors.extremes import SentExtremes, extremes, has_extremes
 from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE
-from m22_flwr.codecs.tensors.measures import is_identical, sample
-from m22_flwr.codecs.tensors.roles import first_moment, is_divisor, running_moments
+from m22_flwr.codecs.tensors.measures import is_identical
+from m22_flwr.codecs.tensors.roles import (
+    is_divisor,
+    magnitude_pattern,
+    moment_bound,
+    running_moments,
+)
 from m22_flwr.codecs.tensors.rules import shown
-from m22_flwr.codecs.tensors.structure.constraints import bounds_of, symmetry_of
+from m22_flwr.codecs.tensors.structure.constraints import bounds_of, looks_semidefinite, symmetry_of
 from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 from m22_flwr.errors import UpdateError
@@ -27,11 +32,14 @@ from m22_flwr.model.difference import Form, TensorForm, cast, choose_form, log_f
 from m22_flwr.model.matching import Match, Matcher
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.routes import Kind, Route
+from m22_flwr.model.search import Nearest, Ties
 
 # In a whole model, a tensor this short costs little more exactly, and may be a setting.
 _SHORT = 16
-# Fewer zeros than this share are chance. The loss of more than the second share is reported.
-_FEW_ZEROS, _MANY_ZEROS = 1e-4, 0.05
+# Fewer zeros than this share are chance.
+_FEW_ZEROS = 1e-4
+# The loss of more zeros than this share is reported.
+_MANY_ZEROS = 0.05
 
 
 class Routing:
@@ -62,7 +70,7 @@ class Routing:
         self.lost: list[str] = []
         self._allowance = allowance
         self._matcher = Matcher({} if policy.whole else reference)
-        self._twins: dict[object, list[str]] = defaultdict(list)
+        self._ties, self._sent_extremes = Ties(), SentExtremes(reference)
         self._variances = running_moments(model)[1]
         with np.errstate(all="ignore"):
             routes = {name: self._route(name, t) for name, t in in_wire_order(model).items()}
@@ -78,10 +86,11 @@ class Routing:
         namesake = self._namesake(name, tensor)
         if name in policy.unchanged or (namesake is not None and self._is_kept(tensor, namesake)):
             return Route(like, Kind.UNCHANGED, name)
-        if tied := self._tied(name, tensor):
+        if tied := self._ties.twin(name, tensor):
             return Route(like, Kind.TIED, twin=tied[0], transposed=tied[1])
         is_known = policy.whole or self._matcher.knows(name, tensor)
-        self.unmatched += [name] * (not is_known)
+        if not is_known:
+            self.unmatched.append(name)
         if not (is_float(tensor.dtype) and tensor.size):
             is_firm = namesake is not None and (policy.shared or not is_float(namesake.dtype))
             return Route(like, Kind.EXACT, name if is_firm and is_number(tensor.dtype) else None)
@@ -93,14 +102,12 @@ class Routing:
         is_short = policy.whole and tensor.size <= _SHORT
         if not is_known or is_short or name in policy.exact or policy.rates.is_exact(name):
             return Route(like, Kind.EXACT)
+        if self.absolute and is_extreme:
+            return Route(like, Kind.EXACT)
         if self.absolute:
-            self.updates |= {} if is_extreme else {name: tensor}
+            self.updates[name] = tensor
             form = TensorForm(tensor.dtype, Form.DIFFERENCE)
-            return (
-                Route(like, Kind.EXACT)
-                if is_extreme
-                else Route(like, Kind.CODED, None if namesake is None else name, form=form)
-            )
+            return Route(like, Kind.CODED, None if namesake is None else name, form=form)
 
         match = self._matcher.match(name, tensor, others=not policy.least_error)
         route = Route(like, Kind.CODED, match.source)
@@ -110,6 +117,9 @@ class Routing:
         palette = Palette.of(tensor)
         if palette and self._affords_values(palette, tensor, source):
             return Route(like, Kind.PALETTE, match.source, palette=palette)
+        # Noise would make it indefinite, and then it has no Cholesky factor.
+        if looks_semidefinite(tensor):
+            return Route(like, Kind.EXACT)
         if is_extreme:
             if source is None or not _has_same_extremes(tensor, source):
                 return Route(like, Kind.EXACT)
@@ -127,12 +137,18 @@ class Routing:
 
     def _pair_moments(self) -> None:
         """Hold each first moment under the root of its second, which an optimizer divides it by."""
-        logs = [n for n, route in self.routes.items() if route.form and route.form.form is Form.LOG]
-        others = {name: self.model[name] for name in self.updates if name not in logs}
-        for name in logs:
-            if pair := first_moment(self.model[name], others):
-                self.routes[pair[0]].ceiling = name, pair[1]
-                del others[pair[0]]
+        seconds, others = defaultdict(list), defaultdict(list)
+        for name, update in self.updates.items():
+            form = self.routes[name].form
+            (seconds if form and form.form is Form.LOG else others)[update.shape].append(name)
+        for shape in seconds.keys() & others.keys():
+            search = Nearest([magnitude_pattern(self.model[name]) for name in others[shape]])
+            for second in seconds[shape]:
+                place = search.place(magnitude_pattern(self.model[second]))
+                first = others[shape][place]
+                factor = moment_bound(self.model[first], self.model[second])
+                if factor and not self.routes[first].ceiling:
+                    self.routes[first].ceiling, search.last_find = (second, factor), place
 
     def _namesake(self, name: str, tensor: Array) -> Array | None:
         namesake = None if self.policy.whole else self.reference.get(name)
@@ -153,30 +169,18 @@ class Routing:
             return is_identical(tensor, source)
         return self.policy.shared and is_identical(tensor, cast(source, tensor.dtype))
 
-    def _tied(self, name: str, tensor: Array) -> tuple[str, bool] | None:
-        if tensor.size < 2:
-            return None
-        seen = tensor.diagonal()[:64] if tensor.ndim == 2 else sample(tensor, 64)
-        twins = self._twins[tensor.dtype, tensor.size, seen.tobytes()]
-        for twin in twins:
-            for transposed in (False, True)[: 1 + (tensor.ndim == 2)]:
-                if is_identical(tensor, self.model[twin].T if transposed else self.model[twin]):
-                    return twin, transposed
-        twins.append(name)
-        return None
-
     def _refuse_divergence(self, name: str, tensor: Array, largest: float) -> None:
         is_named = self.policy.rates.is_exact(name)
         remedy = "If that is by design, name it in the strategy's tensor_rates as 'exact'."
         if not math.isfinite(largest):
-            if not is_explained(tensor, self.reference, is_named, name):
+            if not self._sent_extremes.explain(name, tensor, is_named):
                 raise UpdateError(
                     f"Tensor {shown(name)} holds NaN or infinity after training, so nothing was "
                     f"sent.{'' if math.isnan(largest) else ' ' + remedy}"
                 )
             return
-        came_so = (t.shape == tensor.shape and has_extremes(t) for t in self.reference.values())
-        if not (is_named or self.absolute or largest == float_limit(tensor.dtype) or any(came_so)):
+        is_by_design = is_named or self.absolute or largest == float_limit(tensor.dtype)
+        if not (is_by_design or tensor.shape in self._sent_extremes.shapes):
             raise UpdateError(f"Tensor {shown(name)} holds {largest:.3g} after training. {remedy}")
 
     def _find_structure(
@@ -206,16 +210,18 @@ class Routing:
         # The zeros of a step, or of squared gradients, are dead units. Nothing relies on them.
         is_vital = source is not None and not (route.form and route.form.form is Form.LOG)
         partial = [(each.without_additions(), len(each.added)) for each in found]
-        for zeros, missed in [(found[0], 0)] * is_vital + partial:
+        for zeros, missed in [(found[0], 0), *partial] if is_vital else partial:
             # Two bits is less than any position costs, and spares the coding of a hopeless mask.
             if (len(zeros.added) + len(zeros.spared)) / 4 > self._allowance:
                 continue
             out = Writer()
             zeros.write(out, zero.shape)
             if self._affords(len(out.finish())):
-                self.lost += [name] * (is_vital and missed > _MANY_ZEROS * zero.size)
+                if is_vital and missed > _MANY_ZEROS * zero.size:
+                    self.lost.append(name)
                 return zeros
-        self.lost += [name] * (is_vital and share > _MANY_ZEROS)
+        if is_vital and share > _MANY_ZEROS:
+            self.lost.append(name)
         return None
 
     def _affords_values(self, palette: Palette, tensor: Array, source: Array | None) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import is_float
-from m22_flwr.codecs.tensors.measures import sample
+from m22_flwr.codecs.tensors.measures import finite_sample, sample
 
 _LONGEST_LONE_VECTOR = 1024
 _MEAN = re.compile(r"((running|moving)_mean|batch_stats\W.*\Wmean)(:0)?$")
@@ -19,7 +19,11 @@ _SECOND_MOMENT = re.compile(
 # Values that are never negative and this small are squares. So are those that span such a range.
 _SQUARES_MEAN, _SQUARES_RANGE = 2.0**-9, 64
 # A first moment's log magnitudes correlate at least so well with those of its second.
-_LIKENESS, _LEAST_PAIRS = 0.5, 32
+_LIKENESS = 0.5
+# Fewer pairs of values correlate so well by chance.
+_LEAST_PAIRS = 32
+# So many values tell a correlation to about 0.04.
+_PATTERN = 512
 
 
 def split_vectors(floats: Tensors) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -52,22 +56,25 @@ def is_divisor(name: str, tensor: Array) -> bool:
     return bool(positive.mean() < _SQUARES_MEAN or (is_wide and len(positive) == len(seen)))
 
 
-def first_moment(squares: Array, candidates: Tensors) -> tuple[str, float] | None:
-    """The candidate whose magnitudes follow the root of `squares`, and a factor to bound them."""
-    roots = np.sqrt(sample(squares, 512).astype(np.float64))
-    likeness = {}
-    for name, tensor in candidates.items():
-        if tensor.shape == squares.shape:
-            sizes = np.abs(sample(tensor, 512).astype(np.float64))
-            if np.count_nonzero(both := (roots > 0) & (sizes > 0)) >= _LEAST_PAIRS:
-                likeness[name] = np.nan_to_num(
-                    np.corrcoef(np.log([sizes[both], roots[both]]))[0, 1]
-                )
-    if not likeness or likeness[name := max(likeness, key=likeness.__getitem__)] < _LIKENESS:
+def magnitude_pattern(tensor: Array) -> Array:
+    """A sample of log magnitudes, of mean 0 and norm 1. A first moment's is near its second's."""
+    sizes = np.abs(finite_sample(tensor, _PATTERN))
+    pattern = np.zeros(len(sizes))
+    if sizes.any():
+        logs = np.log(sizes[sizes > 0])
+        pattern[sizes > 0] = logs - logs.mean()
+    return pattern / (np.linalg.norm(pattern) or 1)
+
+
+def moment_bound(tensor: Array, squares: Array) -> float | None:
+    """If `tensor`'s magnitudes follow the root of `squares`, a factor that bounds their ratio."""
+    pairs = np.abs([sample(each, _PATTERN).astype(np.float64) for each in (tensor, squares)])
+    pairs = pairs[:, (pairs > 0).all(axis=0)]
+    if pairs.shape[1] < _LEAST_PAIRS or not np.corrcoef(np.log(pairs))[0, 1] >= _LIKENESS:
         return None
-    tensor = np.abs(candidates[name].astype(np.float64))
-    most = float(np.max(tensor / np.sqrt(squares.astype(np.float64)), initial=0, where=tensor > 0))
-    return (name, 2 ** (math.ceil(2 * math.log2(most)) / 2)) if 1e-30 < most < 1e30 else None
+    sizes = np.abs(tensor.astype(np.float64))
+    most = float(np.max(sizes / np.sqrt(squares.astype(np.float64)), initial=0, where=sizes > 0))
+    return 2 ** (math.ceil(2 * math.log2(most)) / 2) if 1e-30 < most < 1e30 else None
 
 
 def running_statistics(model: Tensors) -> set[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Literal, Self, TypeAlias
 
 from m22_flwr.checks import Problems
@@ -42,7 +43,19 @@ class TensorRates:
 
     def of(self, name: str) -> TensorRate | None:
         """The rate for this tensor, in whichever record it is."""
-        return next((rate for pattern, rate in self.pairs if matches(name, pattern)), None)
+        places = [at for pattern, at in self._wildcards.items() if matches(name, pattern)]
+        if (own := name.rpartition(RECORD_SEPARATOR)[2]) in self._places:
+            places.append(self._places[own])
+        return self.pairs[min(places)][1] if places else None
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        """Names are looked up, since there may be one for each tensor."""
+        return {pattern: at for at, (pattern, _) in reversed([*enumerate(self.pairs)])}
+
+    @cached_property
+    def _wildcards(self) -> dict[str, int]:
+        return {pattern: at for pattern, at in self._places.items() if set(pattern) & set("*?[")}
 
     def at_least(self, least: float) -> Self:
         """With no rate below `least`."""

@@ -46,15 +46,15 @@ def pack_vectors(vectors: Tensors, update: Tensors, room: int | None, finest: in
 
 
 def _refine_touchy(groups: Mapping[str, "_Group"], tolerances: Mapping[str, float]) -> None:
-    """Let no statistic's error harm its layer more than the median one's."""
-    harms = {
+    """Let no statistic's error disturb its layer more than the median one's."""
+    effects = {
         name: group.spread - round(2 * math.log2(tolerances[name]))
         for name, group in groups.items()
         if name in tolerances and group.spread is not None
     }
-    usual = median_low(harms.values()) if harms else 0
-    for name, harm in harms.items():
-        groups[name].refinement = min(max(harm - usual, 0), _MOST_REFINEMENT)
+    usual = median_low(effects.values()) if effects else 0
+    for name, effect in effects.items():
+        groups[name].refinement = min(max(effect - usual, 0), _MOST_REFINEMENT)
 
 
 def _fitted(groups: list["_Group"], pooled: bool, room: int | None, finest: int) -> bytes:

@@ -11,11 +11,16 @@ import numpy as np
 from m22_flwr.arrays import Array
 from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.codecs.tensors.extremes import extremes
+from m22_flwr.codecs.tensors.inputs import peak
 from m22_flwr.codecs.tensors.measures import sample
 from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 
 _SAMPLE = 1024
+# Rounding, even in 16 bits or by an inverse, moves a matrix's entries by less than this share.
+_ROUNDING = 0.01
+# Entries this far below the diagonal are rounding themselves, in single precision.
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass
@@ -82,6 +87,34 @@ def symmetry_of(tensor: Array) -> int:
         if is_likely and np.array_equal(tensor, sign * tensor.mT):
             return sign
     return 0
+
+
+def looks_semidefinite(tensor: Array) -> bool:
+    """True for every symmetric, positive semidefinite matrix or stack of them, within rounding.
+
+    It tests the minors of order 1 and 2, which few other tensors pass. An ordinary weight fails on
+    its first row, so it is never read whole.
+    """
+    if not (_is_square(tensor) and tensor.size):
+        return False
+    first = tensor[(0,) * (tensor.ndim - 2)]
+    if not _are_mirrored(first[0, 1:], first[1:, 0], float(first.diagonal().max())):
+        return False
+    diagonals = tensor.diagonal(axis1=-2, axis2=-1).astype(np.float64)
+    slack = _ROUNDING * diagonals.max(axis=-1, keepdims=True)
+    if not (diagonals >= -slack).all():
+        return False
+    roots = np.sqrt(diagonals + slack)
+    if not (np.abs(tensor) <= roots[..., :, None] * roots[..., None, :]).all():
+        return False
+    above = ~np.tri(tensor.shape[-1], dtype=bool)
+    return _are_mirrored(tensor[..., above], tensor.mT[..., above], float(diagonals.max()))
+
+
+def _are_mirrored(upper: Array, lower: Array, diagonal: float) -> bool:
+    """Judged beside the entries themselves: a weight near the identity is not symmetric."""
+    gap = peak(upper.astype(np.float64) - lower.astype(np.float64))
+    return gap <= _ROUNDING * peak(upper) + _NEGLIGIBLE * diagonal
 
 
 def bounds_of(tensor: Array, low: float, high: float) -> tuple[float, float] | None:
