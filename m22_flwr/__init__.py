@@ -22,7 +22,7 @@ from m22_flwr.model.reading.decoding import decode
 from m22_flwr.quantizer import Law, Quantizer, design_quantizer
 
 if TYPE_CHECKING:
-    from m22_flwr.flower import M22Client, M22MessageStrategy, M22Strategy, m22_mod
+    from m22_flwr.flower import M22Client, M22Grid, M22MessageStrategy, M22Mod, M22Strategy, m22_mod
 
 __version__ = "0.1.0"
 
@@ -38,7 +38,9 @@ __all__ = [
     "LedgerEntry",
     "M22Client",
     "M22Error",
+    "M22Grid",
     "M22MessageStrategy",
+    "M22Mod",
     "M22Plus",
     "M22Strategy",
     "PayloadError",

@@ -47,6 +47,10 @@ class PayloadError(M22Error, ValueError):
     """
 
 
+class UnknownCodecError(PayloadError):
+    """A payload is from a codec whose module has not been imported."""
+
+
 class BudgetError(M22Error, ValueError):
     """No payload of this model fits the budget.
 

@@ -1,7 +1,8 @@
 """The account of what each node really sent and received."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias, overload
 
 Status: TypeAlias = Literal[
@@ -17,6 +18,17 @@ Status: TypeAlias = Literal[
     "absent",  # no reply
 ]
 
+# What Flower's smallest exchange costs on the socket, without TLS.
+_EXCHANGE_BYTES = 12_000
+_ADVICE = {
+    "first": "First contact was {}: nodes that hold the pretrained weights can pass base=.",
+    "whole": "Whole models were {}: they go to nodes that seldom return, or that lose their copy.",
+    "changes": "The model's changes were {}.",
+    "plain": "Uncompressed models were {}: pass downlink=Adaptive(), and give each node m22_mod.",
+    "exact": "Tensors that must be exact or fine were {}: docs/models.md says which those are.",
+    "updates": "The nodes' updates were {}.",
+    "replies": "Uncompressed replies, and arrays in evaluation, were {}: give each node m22_mod.",
+}
 _USED = ("ok", "plain", "reshaped")
 
 
@@ -39,8 +51,8 @@ class LedgerEntry:
         error: The compression error's sum of squares over the update's, as the node reports it.
         exact_bytes: The part of `other_bytes` that is exact, or has a rate of its own. It may come
             on top of the budget.
-        downlink: How the model went down: "plain", "whole", "change" or "kept", with a "+" between
-            tries.
+        downlink: How the model went down: "plain", "whole", "base", "change" or "kept", with a "+"
+            between tries. docs/downlink.md explains each.
 
     Examples:
         >>> LedgerEntry(round=1, node=7, status="ok", payload_bytes=20_000).used
@@ -71,12 +83,27 @@ class LedgerEntry:
         return self.status in _USED
 
 
+@dataclass
+class _Totals:
+    """The array bytes of all messages, and what they would have been without compression."""
+
+    up: int = 0
+    down: int = 0
+    plain_up: int = 0
+    plain_down: int = 0
+    messages: int = 0
+    #: The downlink's bytes, by what they were for.
+    parts: Counter[str] = field(default_factory=Counter)
+    #: The share of the last model's bytes that are floating-point values.
+    float_share: float = 1.0
+
+
 class Ledger(Sequence[LedgerEntry]):
     """An entry for each node that was asked to train, round by round.
 
     A strategy keeps one as `strategy.ledger`. It prints as one line, and has the totals
-    `payload_bytes`, `uncompressed_bytes` and `downlink_bytes`. The last includes evaluation, which
-    has no entries.
+    `payload_bytes`, `uncompressed_bytes` and `downlink_bytes`. They include evaluation and
+    queries, which have no entries.
 
     Args:
         entries: The entries to start with.
@@ -88,38 +115,65 @@ class Ledger(Sequence[LedgerEntry]):
     """
 
     def __init__(self, entries: Iterable[LedgerEntry] = ()) -> None:
-        self._entries = list(entries)
-        self._evaluation_bytes = self._plain_downlink_bytes = 0
+        self._entries: list[LedgerEntry] = []
+        self._totals = _Totals()
+        self.extend(entries)
 
     def extend(self, entries: Iterable[LedgerEntry]) -> None:
         """Add entries at the end."""
-        self._entries.extend(entries)
+        for entry in list(entries):
+            self._totals.up += entry.payload_bytes
+            self._totals.down += entry.downlink_bytes
+            self._put(len(self), entry)
 
     @property
     def payload_bytes(self) -> int:
         """All the array bytes that arrived."""
-        return sum(entry.payload_bytes for entry in self._entries)
+        return self._totals.up
 
     @property
     def uncompressed_bytes(self) -> int:
         """The raw size of the same arrays."""
-        return sum(entry.uncompressed_bytes for entry in self._entries)
+        return self._totals.plain_up
 
     @property
     def downlink_bytes(self) -> int:
-        """All the array bytes that went to nodes, for training and for evaluation."""
-        return self._evaluation_bytes + sum(entry.downlink_bytes for entry in self._entries)
+        """All the array bytes that went to nodes."""
+        return self._totals.down
 
-    def _bill_evaluation(self, size: int) -> None:
-        self._evaluation_bytes += size
+    def summary(self) -> str:
+        """What the run has saved in both directions, and what took most of the rest."""
+        totals = self._totals
+        size, plain = totals.up + totals.down, totals.plain_up + totals.plain_down
+        if not (size and totals.plain_down):
+            return f"{_size(totals.up)} went up and {_size(totals.down)} down."
+        return (
+            f"{_size(totals.up)} went up and {_size(totals.down)} down, in place of {_size(plain)} "
+            f"({plain / size:.1f}× smaller). {self._advice()}"
+        )
 
-    def _note_plain_downlink(self, size: int) -> None:
-        """Count a message as it would have gone down without compression."""
-        self._plain_downlink_bytes += size
+    def _advice(self) -> str:
+        totals = self._totals
+        if totals.plain_up + totals.plain_down < 2 * _EXCHANGE_BYTES * totals.messages:
+            return (
+                f"Flower's own requests, about {_size(_EXCHANGE_BYTES)} for each message, outweigh "
+                "the saving on so small a model."
+            )
+        if totals.float_share < 0.5:
+            return "Most of the model is integers or bytes, such as ciphertext, which stay exact."
+        exact = sum(entry.exact_bytes for entry in self)
+        coded = sum(entry.payload_bytes for entry in self if entry.codec) - exact
+        replies = {"exact": exact, "updates": coded, "replies": totals.up - exact - coded}
+        parts = {**totals.parts, **replies}
+        largest = max(parts, key=parts.__getitem__)
+        return _ADVICE[largest].format(f"{parts[largest] / (totals.up + totals.down):.0%}")
 
-    def _amend(self, index: int, entry: LedgerEntry) -> None:
-        """Put a reply that came late in the place that said "absent"."""
-        self._entries[index] = entry
+    def _put(self, row: int, entry: LedgerEntry) -> None:
+        """List an entry whose bytes are counted already: at the end, or in the place of another."""
+        if row < len(self):
+            self._totals.plain_up -= self._entries[row].uncompressed_bytes
+        self._entries[row : row + 1] = [entry]
+        self._totals.plain_up += entry.uncompressed_bytes
 
     @overload
     def __getitem__(self, index: int) -> LedgerEntry: ...
@@ -144,6 +198,14 @@ class Ledger(Sequence[LedgerEntry]):
             text += f" in place of {self.uncompressed_bytes:,} (ratio {ratio:.1f})"
         if any(entry.downlink not in ("", "plain") for entry in self):
             text += f"; {self.downlink_bytes:,} bytes down"
-            if (plain := self._plain_downlink_bytes) and self.downlink_bytes:
+            if (plain := self._totals.plain_down) and self.downlink_bytes:
                 text += f" in place of {plain:,} (ratio {plain / self.downlink_bytes:.1f})"
         return text
+
+
+def _size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.2f} GB"

@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from m22_flwr.flower.node.client import M22Client
-    from m22_flwr.flower.node.mod import m22_mod
+    from m22_flwr.flower.node.mod import M22Mod, m22_mod
+    from m22_flwr.flower.server.grid import M22Grid
     from m22_flwr.flower.server.message_strategy import M22MessageStrategy
     from m22_flwr.flower.server.strategy import M22Strategy
 
-__all__ = ["M22Client", "M22MessageStrategy", "M22Strategy", "m22_mod"]
+__all__ = ["M22Client", "M22Grid", "M22MessageStrategy", "M22Mod", "M22Strategy", "m22_mod"]
 
 _HOMES = {
     "M22Client": "node.client",
+    "M22Mod": "node.mod",
     "m22_mod": "node.mod",
+    "M22Grid": "server.grid",
     "M22MessageStrategy": "server.message_strategy",
     "M22Strategy": "server.strategy",
 }

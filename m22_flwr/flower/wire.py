@@ -17,13 +17,18 @@ from numpy.lib import format as npy
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import dtype_named
-from m22_flwr.uplink.screening import Reply
 
-CONFIG_KEY = "m22-settings"
+#: The config keys of the instructions: for training, and for any other reply. A released node
+#: ignores the second.
+CONFIG_KEY, ECHO_KEY = "m22-settings", "m22-reply"
 PAYLOAD_STYPE = "m22 (make M22Strategy or M22MessageStrategy the outermost strategy)"
 MODEL_STYPE = "m22 model (a node needs m22_mod or M22Client of the server's release to read it)"
-#: The metric by which a node confirms a compressed model: 1 if it keeps its copy, or else 0.
-COPY_KEY = "m22-copy"
+#: The metric that holds a node's `Receipt`.
+RECEIPT_KEY = "m22-copy"
+#: A `Refusal` is an error of this code on the Message API, and this metric on the `Strategy` API.
+REFUSAL_CODE, REFUSAL_KEY = 2200, "m22-refusal"
+#: Where the `Strategy` API's results keep their metrics in a message.
+LEGACY_METRICS = ("fitres.metrics", "evaluateres.metrics")
 NUMPY_STYPE = "numpy.ndarray"
 
 # A NumPyClient can only return arrays. No arithmetic is defined on this dtype.
@@ -152,25 +157,9 @@ def error_text(error: Error) -> str:
     return f"error {error.code}: {error.reason}"
 
 
-def read_reply(node: int, tensors: Mapping[str, bytes], stype: str, side_bytes: int = 0) -> Reply:
-    """A reply's serialised model or payload, as the core takes it."""
-    size = sum(map(len, tensors.values())) + side_bytes
-    payload, unreadable, arrays = None, None, dict[str, Array]()
+def payload_in(tensors: Mapping[str, bytes], stype: str) -> bytes | None:
+    """The payload among a reply's serialised tensors, if that is what they are."""
     if stype == PAYLOAD_STYPE:
-        payload = b"".join(tensors.values())
-    else:
-        try:
-            arrays = dict(views(tensors))
-        except ValueError as error:
-            # Under another type, the bytes are for the user's strategy to read.
-            unreadable = str(error) if stype == NUMPY_STYPE else None
-        if [tensor.dtype for tensor in arrays.values()] == [PAYLOAD_DTYPE]:
-            payload = arrays.popitem()[1].tobytes()
-    return Reply(
-        node=node,
-        size=size,
-        side_bytes=side_bytes,
-        payload=payload,
-        arrays=arrays,
-        unreadable=unreadable,
-    )
+        return b"".join(tensors.values())
+    arrays = list(views_if_numpy(tensors).values()) if len(tensors) == 1 else []
+    return arrays[0].tobytes() if arrays and arrays[0].dtype == PAYLOAD_DTYPE else None

@@ -25,7 +25,7 @@ from m22_flwr.experiment.tasks.hardware import available_cores, choose_device
 from m22_flwr.experiment.tasks.models import State, to_torch
 from m22_flwr.experiment.tasks.training import evaluate, initial_state
 from m22_flwr.flower.wire import PAYLOAD_STYPE, to_record
-from m22_flwr.uplink import LedgerEntry
+from m22_flwr.ledger import LedgerEntry
 
 _IDLE_GPU = (
     "This machine has a GPU, but the clients train on the CPU. To give them a share, add "

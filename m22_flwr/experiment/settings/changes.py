@@ -5,7 +5,7 @@ from typing import Any
 
 from m22_flwr.adaptive import Adaptive
 from m22_flwr.experiment.settings.codec_choice import DOWNLINK, UPLINK
-from m22_flwr.uplink.instructions import default_codec
+from m22_flwr.planner.planner import default_codec
 
 
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

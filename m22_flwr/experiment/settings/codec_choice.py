@@ -13,7 +13,7 @@ from m22_flwr.checks import suggestion
 from m22_flwr.codecs import Codec, codec_from_settings
 from m22_flwr.codecs.base import CODECS
 from m22_flwr.errors import SettingsError
-from m22_flwr.uplink.instructions import default_codec
+from m22_flwr.planner.planner import default_codec
 
 Choice: TypeAlias = Codec | Adaptive
 

@@ -2,27 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar, final
+from typing import Any, TypeVar, cast, final
 
 import numpy as np
 from flwr.app import Context
 from flwr.client import Client, NumPyClient
-from flwr.common import (
-    Code,
-    EvaluateIns,
-    EvaluateRes,
-    FitIns,
-    FitRes,
-    NDArrays,
-    Parameters,
-    Scalar,
-    Status,
-)
+from flwr.common import EvaluateIns, EvaluateRes, FitIns, FitRes, NDArrays, Parameters, Scalar
 
-from m22_flwr.downlink.follower import MissingModelError
 from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.answers import RefusedError
+from m22_flwr.exchange.node.turn import Turn
 from m22_flwr.flower import wire
-from m22_flwr.flower.node.visit import Visit
+from m22_flwr.flower.node.mod import Base, check_base, refused_result, start_turn
 
 Ins = TypeVar("Ins", FitIns, EvaluateIns)
 Res = TypeVar("Res", FitRes, EvaluateRes)
@@ -38,9 +29,10 @@ class M22Client(NumPyClient):
     Args:
         client: Your own client. All its methods and attributes are passed on.
         context: The `Context` that `client_fn` was given.
+        base: A function `context -> arrays`, as for `M22Mod`.
 
     Raises:
-        SettingsError: If either is of another type.
+        SettingsError: If one of them is of another type.
 
     Examples:
         >>> from flwr.client import NumPyClient
@@ -49,7 +41,7 @@ class M22Client(NumPyClient):
         ...     return M22Client(NumPyClient(), context).to_client()
     """
 
-    def __init__(self, client: NumPyClient, context: Context) -> None:
+    def __init__(self, client: NumPyClient, context: Context, *, base: Base | None = None) -> None:
         if not isinstance(client, NumPyClient):
             raise SettingsError(
                 f"M22Client wraps a NumPyClient, not {client!r}. Wrap it before calling "
@@ -57,9 +49,11 @@ class M22Client(NumPyClient):
             )
         if not isinstance(context, Context):
             raise SettingsError(f"M22Client needs the Context of client_fn, not {context!r}.")
+        check_base(base)
         self.client = client
         self.context = context
-        self._visit: Visit | None = None
+        self._base = base
+        self._turn: Turn | None = None
 
     def fit(
         self, parameters: NDArrays, config: dict[str, Scalar]
@@ -67,13 +61,13 @@ class M22Client(NumPyClient):
         """Train the wrapped client, and return the payload as the only array."""
         if wire.CONFIG_KEY not in config:
             return self.client.fit(parameters, config)
-        config, visit = dict(config), self._visit or Visit(self.context)
+        config, turn = dict(config), self._turn or start_turn(self.context, self._base)
         reference = {str(index): wire.typed(tensor) for index, tensor in enumerate(parameters)}
         # Copies, because many clients train in place, and the update is measured from these.
-        start = [t.copy() for t in visit.begin(config.pop(wire.CONFIG_KEY), reference).values()]
+        start = [t.copy() for t in turn.begin(config.pop(wire.CONFIG_KEY), reference).values()]
         arrays, examples, metrics = self.client.fit(start, config)
 
-        payload = visit.finish(
+        payload = turn.finish(
             {str(index): wire.typed(np.asarray(t)) for index, t in enumerate(arrays)}
         )
         if payload is None:
@@ -103,37 +97,36 @@ class M22Client(NumPyClient):
         wrapped, compressing = self.client.to_client(), super().to_client()
 
         def fit(_: Client, ins: FitIns) -> FitRes:
-            failure = FitRes(Status(Code.FIT_NOT_IMPLEMENTED, ""), Parameters([], ""), 0, {})
-            result = self._with_model(compressing.fit, ins, failure)
+            result: FitRes = self._with_model(compressing.fit, ins)
             tensors = {str(index): data for index, data in enumerate(result.parameters.tensors)}
-            payload = wire.read_reply(0, tensors, wire.NUMPY_STYPE).payload
+            payload = wire.payload_in(tensors, wire.NUMPY_STYPE)
             if payload is None:
                 return result
             return replace(result, parameters=Parameters([payload], wire.PAYLOAD_STYPE))
 
         def evaluate(_: Client, ins: EvaluateIns) -> EvaluateRes:
-            failure = EvaluateRes(Status(Code.EVALUATE_NOT_IMPLEMENTED, ""), 0.0, 0, {})
-            return self._with_model(compressing.evaluate, ins, failure)
+            return self._with_model(compressing.evaluate, ins)
 
         kind, methods = type(wrapped), {"fit": fit, "evaluate": evaluate}
         own = {n: m for n, m in methods.items() if getattr(kind, n) is not getattr(Client, n)}
         wrapped.__class__ = type(kind.__name__, (kind,), own)
         return wrapped
 
-    def _with_model(self, call: Callable[[Ins], Res], ins: Ins, failure: Res) -> Res:
-        """`call` with a whole model. A `failure` names its node, as an exception would not."""
+    def _with_model(self, call: Callable[[Ins], Res], ins: Ins) -> Res:
+        """`call` with a whole model."""
         if ins.parameters.tensor_type != wire.MODEL_STYPE:
             return call(ins)
-        self._visit = visit = Visit(self.context)
+        self._turn = turn = start_turn(self.context, self._base)
         try:
-            model = visit.receive(b"".join(ins.parameters.tensors))
+            model = turn.receive(b"".join(ins.parameters.tensors))
             whole = Parameters(list(map(wire.to_npy, model.values())), wire.NUMPY_STYPE)
             result = call(replace(ins, parameters=whole))
-        except MissingModelError as error:
-            return replace(failure, status=replace(failure.status, message=str(error)))
+        except RefusedError as error:
+            return cast(Res, refused_result(error, is_fit=isinstance(ins, FitIns)))
         finally:
-            self._visit = None
-        return replace(result, metrics={**result.metrics, wire.COPY_KEY: int(bool(visit.kept))})
+            self._turn = None
+        receipt = int(turn.receipt() or 0)
+        return replace(result, metrics={**result.metrics, wire.RECEIPT_KEY: receipt})
 
     def __getattr__(self, name: str) -> Any:
         if name == "client":  # Not set yet, as while unpickling.

@@ -1,16 +1,85 @@
 """The node's side as a mod, for both of Flower's APIs."""
 
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
 from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, MetricRecord, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
+from flwr.common import Code, EvaluateRes, FitRes, Parameters, Scalar, Status
 from flwr.common.constant import ErrorCode
 
 from m22_flwr.arrays import Tensors
 from m22_flwr.codecs.tensors.measures import TINY_BYTES, raw_bytes
-from m22_flwr.downlink.follower import MissingModelError
+from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.answers import Receipt, RefusedError
+from m22_flwr.exchange.global_model import by_record, flattened
+from m22_flwr.exchange.node.turn import Turn
 from m22_flwr.flower import wire
-from m22_flwr.flower.node.visit import Visit
-from m22_flwr.flower.versions import make_message
-from m22_flwr.global_model import by_record, flattened
+from m22_flwr.flower.node.state import NodeState
+from m22_flwr.flower.versions import legacy_records, make_message
+
+Base: TypeAlias = Callable[[Context], Mapping[str, Any] | Sequence[Any]]
+
+
+class M22Mod:
+    """`m22_mod` for a node that has some of the initial model already, such as pretrained weights.
+
+    What it has is never sent to it. The server finds that out by itself, so a base that is partial
+    or wrong costs bytes, and never correctness.
+
+    Args:
+        base: A function `context -> arrays`: a mapping or a list, of NumPy arrays or torch tensors.
+            It is called only for a message that needs it, and must give the weights as they were
+            before any training.
+
+    Raises:
+        SettingsError: If `base` is no function.
+
+    Examples:
+        >>> import numpy as np
+        >>> from flwr.clientapp import ClientApp
+        >>> from m22_flwr import M22Mod
+        >>> app = ClientApp(mods=[M22Mod(base=lambda context: dict(np.load("pretrained.npz")))])
+    """
+
+    def __init__(self, *, base: Base | None = None) -> None:
+        check_base(base)
+        self._base = base
+
+    def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+        """As `m22_mod`."""
+        content = RecordDict(dict(message.content))
+        training, echo = _take(content, wire.CONFIG_KEY), _take(content, wire.ECHO_KEY)
+        settings = echo if training is None else training
+        blob_key = wire.key_of(content, wire.MODEL_STYPE)
+        main = blob_key or wire.model_key(content)
+        if main is None or (settings is None and blob_key is None):
+            return call_next(message, context)
+
+        turn = start_turn(context, self._base)
+        if blob_key is not None:
+            blob = b"".join(wire.record_bytes(content.array_records[main]).values())
+            try:
+                _put_model(content, turn.receive(blob), main)
+            except RefusedError as error:
+                return _refusal(message, error, main)
+        if settings is not None:
+            received = flattened(wire.numpy_records(content), main)  # Views, and so no second copy.
+            start = turn.begin(settings, received, is_training=training is not None)
+            if start is not received:
+                _put_model(content, start, main)
+
+        sent_keys = set(content.array_records)
+        reply = call_next(make_message(message.metadata, content), context)
+        if reply.has_error():
+            return reply
+        content = RecordDict(dict(reply.content))
+        if settings is not None:
+            _compress(content, turn, main, sent_keys)
+        if (receipt := turn.receipt()) is not None:
+            _add_receipt(content, receipt)
+        return make_message(reply.metadata, content)
 
 
 def m22_mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
@@ -21,7 +90,8 @@ def m22_mod(message: Message, context: Context, call_next: ClientAppCallable) ->
 
     Args:
         message: The server's message.
-        context: The node's context. Its node config may hold `m22-rate` and `m22-state-dir`.
+        context: The node's context. Its node config may hold `m22-rate`, `m22-state-dir` and
+            `m22-state-mb`.
         call_next: The next mod, or the app itself.
 
     Returns:
@@ -37,75 +107,82 @@ def m22_mod(message: Message, context: Context, call_next: ClientAppCallable) ->
         >>> from m22_flwr import m22_mod
         >>> app = ClientApp(mods=[m22_mod])
     """
-    settings, content = _take_settings(message.content)
-    blob_key = wire.key_of(content, wire.MODEL_STYPE)
-    main = blob_key or wire.model_key(content)
-    if main is None or (settings is None and blob_key is None):
-        return call_next(message, context)
+    return M22Mod()(message, context, call_next)
 
-    visit = Visit(context)
-    if blob_key is not None:
-        blob = b"".join(wire.record_bytes(content.array_records[main]).values())
-        try:
-            _put_model(content, visit.receive(blob), main)
-        except MissingModelError as error:
-            return Message(Error(ErrorCode.UNKNOWN, str(error)), reply_to=message)
-    if settings is not None:
-        reference = flattened(wire.numpy_records(content), main)  # Views, and so no second copy.
-        if (start := visit.begin(settings, reference)) is not reference:
-            _put_model(content, start, main)
-    sent_keys = set(content.array_records)
-    reply = call_next(make_message(message.metadata, content), context)
-    if reply.has_error():
-        return reply
 
-    content = RecordDict(dict(reply.content))
-    if settings is not None:
-        _compress(content, visit, main, sent_keys)
-    if visit.kept is not None:
-        _confirm(content, kept=visit.kept)
-    return make_message(reply.metadata, content)
+def check_base(base: object) -> None:
+    if base is not None and not callable(base):
+        raise SettingsError(
+            f"base must be a function, not {type(base).__name__}. Write "
+            "base=lambda context: model.state_dict(), so that it is loaded only when it is needed."
+        )
+
+
+def start_turn(context: Context, base: Base | None) -> Turn:
+    own = None if base is None else partial(base, context)
+    return Turn(context.node_id, NodeState(context), context.node_config, own)
+
+
+def refused_result(error: RefusedError, *, is_fit: bool) -> FitRes | EvaluateRes:
+    """A refusal on the `Strategy` API. Unlike an exception, a failed result names its node."""
+    metrics: dict[str, Scalar] = (
+        {wire.REFUSAL_KEY: error.refusal.to_text()} if error.refusal else {}
+    )
+    if is_fit:
+        return FitRes(Status(Code.FIT_NOT_IMPLEMENTED, str(error)), Parameters([], ""), 0, metrics)
+    return EvaluateRes(Status(Code.EVALUATE_NOT_IMPLEMENTED, str(error)), 0.0, 0, metrics)
+
+
+def _refusal(message: Message, error: RefusedError, main: str) -> Message:
+    if error.refusal is None:
+        return Message(Error(ErrorCode.UNKNOWN, str(error)), reply_to=message)
+    if main == "fitins.parameters":
+        content = legacy_records().fitres_to_recorddict(refused_result(error, is_fit=True), False)
+    elif main == "evaluateins.parameters":
+        content = legacy_records().evaluateres_to_recorddict(refused_result(error, is_fit=False))
+    else:
+        return Message(Error(wire.REFUSAL_CODE, error.refusal.to_text()), reply_to=message)
+    return Message(content, reply_to=message)
 
 
 def _put_model(content: RecordDict, model: Tensors, main: str) -> None:
     content.update({key: wire.to_record(each) for key, each in by_record(model, main).items()})
 
 
-def _take_settings(content: RecordDict) -> tuple[object, RecordDict]:
-    """M22's settings or None, and a copy of `content` as the wrapped strategy made it."""
-    content = RecordDict(dict(content))
+def _take(content: RecordDict, name: str) -> object:
+    """Remove M22's settings of this name from `content`, and return them or None."""
     for key, config in content.config_records.items():
-        if wire.CONFIG_KEY in config:
-            rest = {name: value for name, value in config.items() if name != wire.CONFIG_KEY}
-            if key == wire.CONFIG_KEY:
+        if name in config:
+            if key == name:
                 del content[key]
             else:
-                content[key] = ConfigRecord(rest)
-            return config[wire.CONFIG_KEY], content
-    return None, content
+                content[key] = ConfigRecord({k: v for k, v in config.items() if k != name})
+            return config[name]
+    return None
 
 
-def _compress(content: RecordDict, visit: Visit, sent_main: str, sent_keys: set[str]) -> None:
+def _compress(content: RecordDict, turn: Turn, sent_main: str, sent_keys: set[str]) -> None:
     """Put a payload in the place of the reply's model, and of its other large records."""
     records = wire.numpy_records(content)
     if (key := wire.model_key(content, sent_main)) not in records or key is None:
         return
-    if visit.takes_records:
+    if turn.takes_records:
         records = {k: r for k, r in records.items() if k == key or raw_bytes(r) > TINY_BYTES}
     else:
         records = {key: records[key]}
     # A record that came under its own key beside the main one is coded against that.
-    is_main = key == sent_main or key not in sent_keys or not visit.takes_records
-    if (payload := visit.finish(flattened(records, key if is_main else None))) is not None:
+    is_main = key == sent_main or key not in sent_keys or not turn.takes_records
+    if (payload := turn.finish(flattened(records, key if is_main else None))) is not None:
         content.update({other: ArrayRecord() for other in records})
         content[key] = wire.payload_record(payload)
 
 
-def _confirm(content: RecordDict, *, kept: bool) -> None:
-    """Add the word on the copy to the metrics, since a record of its own would cost a request."""
+def _add_receipt(content: RecordDict, receipt: Receipt) -> None:
+    """Among the metrics, since a record of its own would cost a request."""
     for key, config in content.config_records.items():
-        if key in ("fitres.metrics", "evaluateres.metrics"):
-            content[key] = ConfigRecord({**config, wire.COPY_KEY: int(kept)})
+        if key in wire.LEGACY_METRICS:
+            content[key] = ConfigRecord({**config, wire.RECEIPT_KEY: int(receipt)})
             return
-    key = next(iter(content.metric_records), wire.COPY_KEY)
-    content[key] = MetricRecord({**content.metric_records.get(key, {}), wire.COPY_KEY: int(kept)})
+    key = next(iter(content.metric_records), wire.RECEIPT_KEY)
+    metrics = content.metric_records.get(key, {})
+    content[key] = MetricRecord({**metrics, wire.RECEIPT_KEY: int(receipt)})

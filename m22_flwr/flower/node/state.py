@@ -5,24 +5,27 @@ Small state lies in `Context.state`, which never leaves the node. Large state li
 nodes, and a SuperNode starts a new process for each message.
 """
 
+import math
 from pathlib import Path
 
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Context
 
-from m22_flwr import store
 from m22_flwr.arrays import Tensors
 from m22_flwr.codecs.tensors.measures import raw_bytes
-from m22_flwr.downlink.follower import Copy
+from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.node.device import node_setting
 from m22_flwr.feedback import Memory
 from m22_flwr.flower import wire
-from m22_flwr.uplink.device import node_setting
+from m22_flwr.references import files
+from m22_flwr.references.files import Copy
 
 RESIDUAL_KEY = "m22.memory"
 ORIGIN_KEY = "m22.memory-origin"
 SAMPLES_KEY = "m22.memory-marks"
 COPY_KEY = "m22.copy"
 FOLDER_KEY = "m22-state-dir"
+CAP_KEY = "m22-state-mb"
 
 #: A SuperNode passes its whole Context over HTTP for each message, in a time that grows with the
 #: square of its size, and gives up after 5 s.
@@ -35,8 +38,8 @@ class NodeState:
     def __init__(self, context: Context) -> None:
         self._state = context.state
         folder = node_setting(context.node_config, FOLDER_KEY)
-        path = store.default_folder() if folder is None else Path(str(folder)).expanduser()
-        self._files = store.Store(path, context.run_id, context.node_id)
+        path = files.default_folder() if folder is None else Path(str(folder)).expanduser()
+        self._files = files.Store(path, context.run_id, context.node_id, _cap(context))
 
     def load_memory(self) -> Memory | None:
         origin = self._state.config_records.get(ORIGIN_KEY, ConfigRecord())
@@ -63,7 +66,7 @@ class NodeState:
             return
         origin = ConfigRecord({"round": memory.round, "layout": memory.layout})
         if is_large:
-            origin["checksum"] = store.checksum(memory.residual)
+            origin["checksum"] = files.checksum(memory.residual)
         else:
             self._state[RESIDUAL_KEY] = wire.to_record(memory.residual)
         self._state[SAMPLES_KEY] = wire.to_record(memory.samples)
@@ -71,16 +74,14 @@ class NodeState:
 
     def load_copy(self) -> Copy | None:
         record = self._state.config_records.get(COPY_KEY, ConfigRecord())
-        lineage, version, checksum = (record.get(k) for k in ("lineage", "version", "checksum"))
-        if not (
-            isinstance(lineage, int) and isinstance(version, int) and isinstance(checksum, int)
-        ):
+        name, version, checksum = (record.get(k) for k in ("lineage", "version", "checksum"))
+        if not (isinstance(name, int) and isinstance(version, int) and isinstance(checksum, int)):
             return None
         if isinstance(data := record.get("data"), bytes):
-            arrays = store.parsed(np.frombuffer(data, np.uint8), checksum)
+            arrays = files.parsed(np.frombuffer(data, np.uint8), checksum)
         else:
             arrays = self._files.read("copy", checksum)
-        return None if arrays is None else Copy(lineage, version, arrays)
+        return None if arrays is None else Copy(name, version, arrays)
 
     def store_copy(self, copy: Copy | None) -> bool:
         """Replace the node's copy, and say whether it has one now."""
@@ -92,16 +93,30 @@ class NodeState:
             return False
         record = ConfigRecord(
             {
-                "lineage": copy.lineage,
+                "lineage": copy.name,
                 "version": copy.version,
-                "checksum": store.checksum(copy.arrays),
+                "checksum": files.checksum(copy.arrays),
             }
         )
         if not is_large:
-            record["data"] = b"".join(piece.data for piece in store.serialised(copy.arrays))
+            record["data"] = b"".join(piece.data for piece in files.serialised(copy.arrays))
         self._state[COPY_KEY] = record
         return True
 
     def _arrays(self, key: str) -> Tensors | None:
         record: ArrayRecord | None = self._state.array_records.get(key)
         return None if record is None else wire.views_if_numpy(wire.record_bytes(record))
+
+
+def _cap(context: Context) -> float:
+    """The most bytes that the node's folder may hold."""
+    value = node_setting(context.node_config, CAP_KEY)
+    try:
+        megabytes = files.DEFAULT_CAP_MB if value is None else float(str(value))
+    except ValueError:
+        megabytes = math.nan
+    if not megabytes >= 0:
+        raise SettingsError(
+            f"The node config {CAP_KEY} must be a number of megabytes, 0 or more, not {value!r}."
+        )
+    return megabytes * 2**20

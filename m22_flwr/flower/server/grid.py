@@ -1,86 +1,181 @@
-"""A grid that compresses what passes through it, for a strategy that runs its own loop."""
+"""A grid that compresses what passes through it."""
 
-from collections.abc import Iterable
-from typing import Any
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from m22_flwr.flower.server.exchange import Exchange
+from m22_flwr.codecs.tensors.rules import TensorRate
+from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
+from m22_flwr.feedback import FeedbackSettings, MemoryPlacement
+from m22_flwr.flower.server import link
+from m22_flwr.flower.server.messages import Messages
+from m22_flwr.ledger import Ledger
+from m22_flwr.planner.planner import CodecChoice
 
-_TRAIN, _EVALUATE = "train", "evaluate"
+# Seconds between two looks for replies: at first, and at most. Flower's own grids wait 0.1 or 3.
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 3.0
+
+
+def is_grid(thing: object) -> bool:
+    return hasattr(thing, "send_and_receive") or hasattr(thing, "push_messages")
 
 
 @Grid.register
-class CompressingGrid:
-    """Stands in for `grid`. Messages other than for training or evaluation pass untouched."""
+class M22Grid:
+    """Stands in for `grid` in an app that has no strategy, and compresses both directions.
 
-    def __init__(self, grid: Grid, exchange: Exchange) -> None:
-        self._grid, self._exchange = grid, exchange
-        self._round = 0
-        self._asked: set[int] = set()
+    Your code sends and gets ordinary messages. Replies to messages of the type "train" are taken
+    for trained models or updates, and compressed by `codec`. In other replies, what resembles the
+    message's own arrays is kept nearly exact, and the rest is exact.
+
+    Args:
+        grid: The grid that Flower gave the `ServerApp`.
+        codec: As for `M22MessageStrategy`. If your code only averages the replies, pass
+            `Adaptive(weighted_sum=True)`.
+        downlink: As for `M22MessageStrategy`, and so are the following.
+        tensor_rates: Tensors that travel exactly, or at a rate of their own.
+        memory: The weight of error feedback, from 0 to 1.
+        memory_placement: `"update"` or `"model"`.
+        memory_gain: From 0 to 1, how far a step is lengthened to make up for a late residual.
+        base: The pretrained arrays, for a server that resumes from a checkpoint.
+
+    Raises:
+        SettingsError: If a setting is out of range, or `grid` is none.
+
+    Examples:
+        >>> from m22_flwr import Adaptive, M22Grid
+        >>> def main(grid, context):
+        ...     grid = M22Grid(grid, codec=Adaptive(), downlink=Adaptive())
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        codec: CodecChoice | None = None,
+        downlink: CodecChoice | None = None,
+        tensor_rates: Mapping[str, TensorRate] | None = None,
+        memory: float | None = None,
+        memory_placement: MemoryPlacement = "update",
+        memory_gain: float | None = None,
+        base: Mapping[str, Any] | Sequence[Any] | None = None,
+    ) -> None:
+        feedback = FeedbackSettings(memory, memory_placement, memory_gain)
+        self._join(
+            grid, Messages(link.make_exchange(codec, downlink, feedback, tensor_rates, base))
+        )
+
+    @classmethod
+    def _around(cls, grid: Grid, messages: Messages) -> Self:
+        """One that works for a strategy's own exchange."""
+        made = cls.__new__(cls)
+        made._join(grid, messages)
+        return made
+
+    def _join(self, grid: Grid, messages: Messages) -> None:
+        if isinstance(grid, M22Grid):
+            raise SettingsError("This grid compresses already. Use M22Grid or a strategy, once.")
+        if not is_grid(grid):
+            raise SettingsError(f"M22Grid wraps the grid of a ServerApp, not {grid!r}.")
+        self._grid, self._messages, self._exchange = grid, messages, messages.exchange
+        #: For each id that `push_messages` gave out: its transfer.
+        self._pushed: dict[str, Transfer] = {}
+
+    @property
+    def ledger(self) -> Ledger:
+        """What each node sent and received in each round, and what became of its reply."""
+        return self._exchange.accounts.ledger
 
     def send_and_receive(
-        self, messages: Iterable[Message], *args: Any, **kwargs: Any
+        self, messages: Iterable[Message], timeout: float | None = None
     ) -> list[Message]:
-        """As the grid's own."""
-        self._exchange.timeout = kwargs.get("timeout", self._exchange.timeout)
-        messages = self._outbound(messages)
-        replies = self._grid.send_and_receive(messages, *args, **kwargs)
-        return self._inbound(replies, closes=any(_phase(each) == _TRAIN for each in messages))
+        """As the grid's own. The `timeout` covers second tries too."""
+        transfers = self._messages.open(messages, self._grid, timeout)
+        if not transfers:
+            replies = self._settled(self._grid.send_and_receive([], timeout=timeout), waits=True)
+        elif self._is_flowers_own():
+            replies = self._poll(transfers)
+        else:
+            replies = list(map(Messages.reply, self._exchange.run(transfers, self._send)))
+        if any(transfer.kind == TRAIN for transfer in transfers):
+            self._exchange.close(self._messages.round)
+        return replies
 
-    def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
         """As the grid's own."""
-        return self._grid.push_messages(self._outbound(messages))
+        transfers = self._messages.open(messages, self._grid, None)
+        ids = self._push(transfers)
+        waiting = {key: each for key, each in self._pushed.items() if each in self._exchange.table}
+        self._pushed = waiting | dict(zip(ids, transfers, strict=False))
+        return ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        """As the grid's own."""
-        return self._inbound(self._grid.pull_messages(message_ids), closes=False)
+        """As the grid's own. A node that needs a second try is sent it, and its reply awaited."""
+        keys = list(message_ids)
+        transfers = [self._pushed[key] for key in keys if key in self._pushed]
+        replies = self._pull(transfers, [key for key in keys if key not in self._pushed])
+        if replies and not any(each.kind == TRAIN for each in self._exchange.table):
+            self._exchange.close(self._messages.round)
+        return replies
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or name == "_grid":
             raise AttributeError(name)
         return getattr(self._grid, name)
 
-    def _outbound(self, messages: Iterable[Message]) -> list[Message]:
-        messages = list(messages)
-        for phase in (_EVALUATE, _TRAIN):
-            if places := [place for place, each in enumerate(messages) if _phase(each) == phase]:
-                chosen = [messages[place] for place in places]
-                if phase == _TRAIN:
-                    self._count_round(chosen)
-                sent = self._exchange.outbound(
-                    self._round, chosen, self._grid, train=phase == _TRAIN
-                )
-                for place, message in zip(places, sent, strict=True):
-                    messages[place] = message
-        return messages
+    def _is_flowers_own(self) -> bool:
+        """Such a grid only pushes and pulls. Doing that here lets a second try leave at once."""
+        return str(getattr(self._grid.send_and_receive, "__module__", "")).startswith("flwr.")
 
-    def _inbound(self, answers: Iterable[Message], *, closes: bool) -> list[Message]:
-        replies = list(answers)
-        for phase in (_EVALUATE, _TRAIN):
-            places = [place for place, each in enumerate(replies) if _phase(each) == phase]
-            if places or (closes and phase == _TRAIN):
-                chosen = [replies[place] for place in places]
-                seen, _ = self._exchange.inbound(
-                    self._round, chosen, train=phase == _TRAIN, closes=closes
-                )
-                for place, reply in zip(places, seen, strict=True):
-                    replies[place] = reply
-        return replies
+    def _poll(self, transfers: list[Transfer]) -> list[Message]:
+        table, replies = self._exchange.table, []
+        pause = _FIRST_PAUSE
+        longest = getattr(self._grid, "pull_interval", _LONGEST_PAUSE)
+        if not self._push(transfers):  # As when the run has been stopped.
+            return []
+        while True:
+            replies += self._pull(transfers, [])
+            transfers = [each for each in transfers if each in table]
+            if not transfers or (left := table.time_left(transfers)) == 0:
+                return replies
+            time.sleep(min(pause, left or pause))
+            pause = min(1.5 * pause, longest)
 
-    def _count_round(self, messages: list[Message]) -> None:
-        """Take the round that the messages name. Otherwise one ends when a node is asked again."""
-        nodes = {each.metadata.dst_node_id for each in messages}
-        named = [
-            config.get("server-round") for config in messages[0].content.config_records.values()
-        ]
-        number = next((each for each in named if isinstance(each, int)), None)
-        if number is None:
-            number = self._round + bool(nodes & self._asked or not self._asked or len(nodes) > 1)
-        self._asked = nodes | (self._asked if number == self._round else set())
-        self._round = number
+    def _pull(self, transfers: Sequence[Transfer], others: list[str]) -> list[Message]:
+        """The replies that are there. Second tries that this sends are looked for once."""
+        replies, asked = [], set[str]()
+        while True:
+            waiting = (each for each in transfers if each in self._exchange.table)
+            ids = [each.tries[-1].message_id() for each in waiting] + others
+            if not (ids := [key for key in ids if key not in asked]):
+                return replies
+            asked.update(ids)
+            replies += self._settled(self._grid.pull_messages(ids), waits=False)
 
+    def _settled(self, replies: Iterable[Message], *, waits: bool) -> list[Message]:
+        answers = list(map(self._messages.answer, replies))
+        send = self._send if waits else self._send_without_waiting
+        return list(map(Messages.reply, self._exchange.settle(answers, send, waits=waits)))
 
-def _phase(message: Message) -> str:
-    return message.metadata.message_type.partition(".")[0]
+    def _outgoing(self, transfers: Sequence[Transfer]) -> list[Message]:
+        return [Messages.message(each, as_original=len(each.tries) == 1) for each in transfers]
+
+    def _push(self, transfers: Sequence[Transfer]) -> list[str]:
+        ids = list(self._grid.push_messages(self._outgoing(transfers)))
+        for transfer, key in zip(
+            transfers, ids if len(ids) == len(transfers) else (), strict=False
+        ):
+            transfer.tries[-1].message_id = key.__str__
+        return ids
+
+    def _send(self, transfers: Sequence[Transfer], seconds: float | None) -> list[Answer]:
+        replies = self._grid.send_and_receive(self._outgoing(transfers), timeout=seconds)
+        return list(map(self._messages.answer, replies))
+
+    def _send_without_waiting(self, transfers: Sequence[Transfer], _: float | None) -> list[Answer]:
+        self._push(transfers)
+        return []

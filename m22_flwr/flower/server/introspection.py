@@ -1,14 +1,14 @@
-"""What M22 must know about Flower's own strategies and workflows."""
+"""What M22 must know about Flower's own strategies."""
 
-import sys
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as message
 
-from m22_flwr.adaptive.chooser import Aggregation
 from m22_flwr.errors import SettingsError
+from m22_flwr.planner.uplink import Aggregation
 
 
 def _classes(*names: str) -> tuple[type, ...]:
@@ -38,8 +38,8 @@ _SENSITIVE = _classes(
 _SERVER_SIDE_CLIPPING = _classes(
     "DifferentialPrivacyServerSideFixedClipping", "DifferentialPrivacyServerSideAdaptiveClipping"
 )
-_SECURE_AGGREGATION = "flwr.server.workflow.secure_aggregation."
-_PRIVACY_WRAPPERS = ("flwr.server.strategy.dp", "flwr.serverapp.strategy.dp")
+# Where Flower's mods look for the norm to which they clip an update.
+_NORM_KEYS = ("clipping_norm", "dpfedavg_clip_norm")
 
 
 def layers(strategy: object) -> Iterator[Any]:
@@ -61,36 +61,15 @@ def refuse_trees(strategy: object) -> None:
             )
 
 
-def refuse_unsafe_callers() -> None:
-    """Raise if secure aggregation or a privacy wrapper is what is configuring this round.
-
-    Both hold the strategy without telling it, so the call stack is the only place where they show
-    before the nodes have trained.
-    """
-    frame = sys._getframe()
-    while frame.f_back is not None:
-        frame = frame.f_back
-        module = str(frame.f_globals.get("__name__"))
-        if module.startswith(_SECURE_AGGREGATION):
-            raise SettingsError(
-                "M22 cannot be combined with SecAgg or SecAgg+: they sum masked vectors, and a "
-                "payload must be decoded on its own before it can be added. Remove one of the two."
-            )
-        if module.startswith(_PRIVACY_WRAPPERS):
-            raise SettingsError(
-                "A differential-privacy wrapper must see whole models, so M22 goes outside it: "
-                "M22MessageStrategy(DifferentialPrivacy...(FedAvg())), and likewise M22Strategy."
-            )
-
-
-def clipping_norm(strategy: object) -> float | None:
-    """The norm to which `strategy` trusts the nodes to clip their updates, if it does."""
-    for layer in layers(strategy):
-        wrapper: Any = layer
-        if isinstance(layer, _CLIENT_SIDE_CLIPPING):
-            return float(wrapper.clipping_norm)
-        if isinstance(layer, _FIRST_PRIVACY_WRAPPER) and wrapper.server_side_noising:
-            return float(wrapper.clip_norm)
+def clipping_norm(configs: Iterable[Mapping[str, object]]) -> float | None:
+    """The norm to which a message tells its node to clip its update, if it does."""
+    for config in configs:
+        # This mod adds noise after it has clipped, so its update is rightly longer.
+        if config.get("dpfedavg_noise_stddev"):
+            return None
+        for norm in map(config.get, _NORM_KEYS):
+            if isinstance(norm, int | float) and 0 < norm < math.inf:
+                return float(norm)
     return None
 
 
@@ -109,11 +88,20 @@ def aggregation(strategy: object) -> Aggregation:
         if any(isinstance(layer, classes) for layer in layers(strategy)):
             return kind
     method = "aggregate_train" if isinstance(strategy, message.Strategy) else "aggregate_fit"
-    function = getattr(getattr(strategy, method), "__func__", None)
-    for kind, classes in ((Aggregation.SUM, _SUMS), (Aggregation.AVERAGE, _MOMENTUM)):
-        if function and any(function is getattr(each, method, None) for each in classes):
+    methods = method, "_check_and_log_replies"
+    for kind, classes in ((Aggregation.MEAN, _SUMS), (Aggregation.LINEAR, _MOMENTUM)):
+        if any(_has_methods_of(strategy, each, methods) for each in classes):
             return Aggregation.UNKNOWN if has_own_loop(strategy) else kind
     return Aggregation.UNKNOWN
+
+
+def _has_methods_of(strategy: object, kind: type, names: Iterable[str]) -> bool:
+    """Whether no subclass and no attribute of the instance has replaced any of these."""
+    return isinstance(strategy, kind) and all(
+        getattr(getattr(strategy, name), "__func__", None) is getattr(kind, name)
+        for name in names
+        if hasattr(kind, name)
+    )
 
 
 def has_own_loop(strategy: object) -> bool:

@@ -9,8 +9,8 @@ from flwr.app import ArrayRecord
 from flwr.common import Parameters
 
 from m22_flwr.arrays import Array
+from m22_flwr.exchange.server.restored import Restored
 from m22_flwr.flower import wire
-from m22_flwr.uplink.restored import Restored
 
 
 def to_arrays(restored: Restored) -> dict[str, Serialized]:
@@ -33,6 +33,27 @@ def to_parameters(restored: Restored) -> Parameters:
     """For the `Strategy` API."""
     tensors: Any = _LazyList(restored)
     return Parameters(tensors if restored.held is None else list(tensors), wire.NUMPY_STYPE)
+
+
+def behind_record(record: ArrayRecord) -> Restored | None:
+    """The reply that a record of `to_arrays` stands for, unless something has changed it."""
+    first = next(iter(record.values()), None)
+    if not isinstance(first, _LazyArray) or list(record) != list(first._restored.layout):
+        return None
+    is_whole = all(
+        isinstance(array, _LazyArray)
+        and (array._restored, array._name) == (first._restored, name)
+        and "data" not in vars(array)
+        for name, array in record.items()
+    )
+    return first._restored if is_whole else None
+
+
+def behind_parameters(parameters: Parameters) -> Restored | None:
+    """The same for `to_parameters`."""
+    tensors: object = parameters.tensors
+    is_whole = isinstance(tensors, _LazyList) and "data" not in vars(tensors)
+    return vars(tensors)["_restored"] if is_whole else None
 
 
 class _LazyArray(Serialized):

@@ -1,21 +1,24 @@
 """The server's side for Flower's Message API."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from inspect import signature
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.server.table import Answer, Transfer
 from m22_flwr.flower import wire
-from m22_flwr.flower.server import introspection
-from m22_flwr.flower.server.exchange import Exchange
-from m22_flwr.flower.server.grid import CompressingGrid
-from m22_flwr.flower.server.wrapper import TIMEOUT, StrategyWrapper
+from m22_flwr.flower.server import introspection, lazy, link
+from m22_flwr.flower.server.grid import M22Grid, is_grid
+from m22_flwr.flower.server.messages import Messages, left_out, weight_of
+from m22_flwr.flower.server.wrapper import Part, StrategyWrapper
+from m22_flwr.flower.versions import make_message
 from m22_flwr.log import logger
+from m22_flwr.planner.uplink import Aggregation
 
 
 class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
@@ -38,6 +41,8 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         memory_gain: From 0 to 1. A tensor whose memory is large sends up to this much more of its
             training step, so that training keeps pace. By default 0.6 for `M22Plus` unless `memory`
             is given, and otherwise 0.
+        base: The pretrained arrays that nodes hold as their base. Only a server that resumes from
+            a checkpoint needs them: any other has them as its initial model.
 
     Raises:
         SettingsError: If a setting is out of range, or `strategy` cannot be wrapped.
@@ -58,66 +63,134 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
             )
 
     @cached_property
-    def _exchange(self) -> Exchange:
-        return Exchange(self._coordinator, self.strategy)
+    def _messages(self) -> Messages:
+        return Messages(self._exchange)
 
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """The wrapped strategy's messages, each with the settings and the model for its node."""
-        self._global_tensors = wire.record_bytes(arrays)
-        messages = self.strategy.configure_train(server_round, arrays, config, grid)
-        return self._exchange.outbound(server_round, messages, grid, train=True)
-
-    def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """Restore the models and aggregate them. A reply that is left out becomes an error."""
-        restored, any_used = self._exchange.inbound(server_round, replies, train=True)
-        arrays, metrics = self.strategy.aggregate_train(server_round, restored)
-        tensors = wire.record_bytes(arrays) if arrays else None
-        return arrays if self._may_adopt(
-            server_round, tensors, any_used=any_used
-        ) else None, metrics
-
-    def configure_evaluate(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """The wrapped strategy's messages, each with the model for its node."""
-        messages = self.strategy.configure_evaluate(server_round, arrays, config, grid)
-        return self._exchange.outbound(server_round, messages, grid, train=False)
-
-    def aggregate_evaluate(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> MetricRecord | None:
-        """That of the wrapped strategy, once nodes that lacked the model have been served again."""
-        settled, _ = self._exchange.inbound(server_round, replies, train=False)
-        return self.strategy.aggregate_evaluate(server_round, settled)
-
-    def summary(self) -> None:
-        """Log the codecs, and then the wrapped strategy's summary."""
-        logger.info("\t├──> M22: %s", self._described())
-        self.strategy.summary()
+    @cached_property
+    def _own_loop(self) -> "_OwnLoop":
+        return _OwnLoop(self._messages)
 
     def start(self, *args: Any, **kwargs: Any) -> Result:
-        """Run all rounds, with the arguments of the wrapped strategy's `start`."""
-        given = signature(self.strategy.start).bind(*args, **kwargs).arguments
-        self._exchange.timeout = given.get("timeout", TIMEOUT)
-        rounds = given.get("num_rounds")
-        self._coordinator.receiver.harm.last_round = rounds if isinstance(rounds, int) else None
+        """Run all rounds on a compressing grid, with the arguments of the wrapped `start`."""
+        rounds = signature(self.strategy.start).bind(*args, **kwargs).arguments.get("num_rounds")
+        watch = self._exchange.accounts.watch
+        watch.last_round = rounds if isinstance(rounds, int) else None
         for arrays in (v for v in (*args, *kwargs.values()) if isinstance(v, ArrayRecord)):
             self._global_tensors = wire.record_bytes(arrays)
             break
-        if introspection.has_own_loop(self.strategy):
-            wrapped = {key: self._compressing(value) for key, value in kwargs.items()}
-            result = self.strategy.start(*map(self._compressing, args), **wrapped)
-        else:
-            result = super().start(*args, **kwargs)
+        self._messages.aggregation, self._messages.named_round = self._aggregation, None
+        start = self.strategy.start if introspection.has_own_loop(self.strategy) else super().start
+        named = {key: self._compressing(value) for key, value in kwargs.items()}
+        result = start(*map(self._compressing, args), **named)
+        watch.end()
         # Flower leaves these empty if no round succeeded, and users save them as the final model.
         if isinstance(result, Result) and not result.arrays:
             result.arrays = wire.to_record(wire.views_if_numpy(self._global_tensors))
         return result
 
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """The wrapped strategy's messages. For a loop of your own, they are compressed here."""
+        self._global_tensors = wire.record_bytes(arrays)
+        self._messages.aggregation = self._aggregation
+        self._messages.sums = self._aggregation is Aggregation.MEAN
+        self._messages.weight_key = getattr(self.strategy, "weighted_by_key", "num-examples")
+        messages = self.strategy.configure_train(server_round, arrays, config, grid)
+        return self._own_loop.outbound(server_round, messages, grid)
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """That of the wrapped strategy, on whole models. A reply that is left out is an error."""
+        replies = self._own_loop.inbound(replies)
+        self._exchange.close(server_round)
+        places = [place for place, reply in enumerate(replies) if reply.has_content()]
+        parts = [self._part(replies[place]) for place in places]
+        mismatched = self._mismatched(parts, "aggregate_train")
+        for index, detail in mismatched.items():
+            replies[places[index]] = left_out(replies[places[index]], "mismatched", detail)
+
+        if (mean := self._mean(parts)) is not None:
+            for place, part in zip(places, parts, strict=True):
+                replies[place] = _with_model(replies[place], wire.to_record(self._rest(part)))
+        arrays, metrics = self.strategy.aggregate_train(server_round, replies)
+        if mean is not None and arrays is not None:
+            found = {**arrays, **wire.to_record(mean)}
+            arrays = lazy.record_of({name: found[name] for name in parts[0].shapes})
+
+        tensors = wire.record_bytes(arrays) if arrays else None
+        is_adopted = self._may_adopt(server_round, tensors, any_used=len(parts) > len(mismatched))
+        return arrays if is_adopted else None, metrics
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """The wrapped strategy's messages. For a loop of your own, they are compressed here."""
+        messages = self.strategy.configure_evaluate(server_round, arrays, config, grid)
+        return self._own_loop.outbound(server_round, messages, grid)
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """That of the wrapped strategy."""
+        return self.strategy.aggregate_evaluate(server_round, self._own_loop.inbound(replies))
+
+    def summary(self) -> None:
+        """Log the codecs, and then the wrapped strategy's summary."""
+        logger.info("\t├──> M22: %s", self._exchange.planner)
+        self.strategy.summary()
+
     def _compressing(self, argument: Any) -> Any:
-        is_grid = hasattr(argument, "send_and_receive") or hasattr(argument, "push_messages")
-        return CompressingGrid(argument, self._exchange) if is_grid else argument
+        return M22Grid._around(argument, self._messages) if is_grid(argument) else argument
+
+    def _part(self, reply: Message) -> Part:
+        key = wire.model_key(reply.content)
+        record = ArrayRecord() if key is None else reply.content.array_records[key]
+        shapes = {name: tuple(array.shape) for name, array in record.items()}
+        weight = weight_of(reply.content, self._messages.weight_key)
+        return Part(reply.metadata.src_node_id, weight, shapes, lazy.behind_record(record))
+
+
+class _OwnLoop:
+    """For a program that calls `configure_*`, sends the messages itself, and calls `aggregate_*`.
+
+    On a compressing grid, as under `start`, messages and replies pass untouched.
+    """
+
+    def __init__(self, messages: Messages) -> None:
+        self._messages, self._exchange = messages, messages.exchange
+        self._grid: Grid | None = None
+        self._is_active = True
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_grid": None}  # A grid holds sockets.
+
+    def outbound(self, number: int, messages: Iterable[Message], grid: Grid) -> list[Message]:
+        self._messages.named_round, self._is_active = number, not isinstance(grid, M22Grid)
+        if isinstance(grid, M22Grid):
+            if grid._messages is not self._messages:
+                raise SettingsError(
+                    "This grid compresses already. Use M22Grid or a strategy, once."
+                )
+            return list(messages)
+        self._grid = grid
+        transfers = self._messages.open(messages, grid, link.TIMEOUT)
+        self._exchange.inquire(transfers, self._send)
+        return [Messages.message(each, as_original=True) for each in transfers]
+
+    def inbound(self, replies: Iterable[Message]) -> list[Message]:
+        if not self._is_active:
+            return list(replies)
+        answers = list(map(self._messages.answer, replies))
+        return list(map(Messages.reply, self._exchange.settle(answers, self._send, waits=True)))
+
+    def _send(self, transfers: Sequence[Transfer], seconds: float | None) -> list[Answer]:
+        messages = [Messages.message(each, as_original=False) for each in transfers]
+        replies = self._grid.send_and_receive(messages, timeout=seconds) if self._grid else []
+        return list(map(self._messages.answer, replies))
+
+
+def _with_model(reply: Message, record: ArrayRecord) -> Message:
+    key = wire.model_key(reply.content) or "arrays"
+    return make_message(reply.metadata, RecordDict({**reply.content, key: record}))

@@ -1,132 +1,204 @@
-"""The `Strategy` API's instructions on their way out, and second tries through its proxies."""
+"""The `Strategy` API's instructions as transfers, and its results as answers. And the way back."""
 
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import filterfalse
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeAlias
 
 from flwr.app import Error
 from flwr.common import Code, EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters
 from flwr.server.client_proxy import ClientProxy
 
-from m22_flwr.downlink.broadcaster import CANNOT_READ
-from m22_flwr.downlink.follower import NEEDS_MODEL
+from m22_flwr.errors import PayloadError
+from m22_flwr.exchange.answers import Receipt, Refusal
+from m22_flwr.exchange.server.core import Exchange, Outcome
+from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.flower import wire
-from m22_flwr.flower.server.wrapper import TIMEOUT
-from m22_flwr.rounds.coordinator import Coordinator, Parcel
+from m22_flwr.flower.server import introspection, lazy, link
+from m22_flwr.flower.server.messages import UNREACHABLE
 
-Ins = TypeVar("Ins", FitIns, EvaluateIns)
-Res = TypeVar("Res", FitRes, EvaluateRes)
+EVALUATE = "evaluate"
+Ins: TypeAlias = FitIns | EvaluateIns
+#: A result with its proxy, or the exception that came in its place.
+Reply: TypeAlias = tuple[ClientProxy, Any] | BaseException
+# Flower's proxy has no other way to say that no reply came in time.
+_SILENT = "Expected one Message but got: 0"
 
-# What Flower's proxy raises for a node that did not answer in time, and says for one that is gone.
-_SILENT, _GONE = "Expected one Message but got: 0", "Unavailable"
 
-
-@dataclass(frozen=True)
-class Order(Generic[Ins]):
-    """An instruction as the strategy made it, and its parcel."""
+@dataclass
+class Order:
+    """A proxy, and the instruction for it as its strategy or its server last had it."""
 
     proxy: ClientProxy
-    original: Ins
-    parcel: Parcel
-
-    def ins(self) -> Ins:
-        """A copy to send, as strategies share one instruction among nodes."""
-        ins, parcel = self.original, self.parcel
-        if parcel.delivery:
-            ins = replace(ins, parameters=Parameters([parcel.delivery.blob], wire.MODEL_STYPE))
-        if parcel.settings is not None:
-            ins = replace(ins, config={**ins.config, wire.CONFIG_KEY: parcel.settings})
-        return ins
+    ins: Ins
+    group: int | None
+    #: Whether it came through a compressing proxy, which settles its result.
+    is_called: bool = False
 
 
-def settled(
-    coordinator: Coordinator,
-    orders: dict[int, Order[Any]],
-    results: Sequence[tuple[ClientProxy, Res]],
-    failures: Sequence[tuple[ClientProxy, Res] | BaseException],
-) -> tuple[list[tuple[ClientProxy, Res]], list[tuple[ClientProxy, Res] | BaseException]]:
-    """Each node's last answer, once all that lacked their model have been served again.
+class Proxies:
+    """Translates for one exchange."""
 
-    Answered `orders` are taken out. An exception does not name its node, so it is matched with one
-    that has not answered.
-    """
-    errors = [each for each in failures if isinstance(each, BaseException)]
-    answers: list[Any] = [*results, *(each for each in failures if isinstance(each, tuple))]
-    todo = {place: orders.pop(node_of(proxy), None) for place, (proxy, _) in enumerate(answers)}
-    for order, error in _blamed(coordinator, orders, errors):
-        todo[len(answers)] = order
-        answers.append(error)
-    while todo:
-        again = {}
-        for place, order in todo.items():
-            kept, error_said, answers[place] = _read(answers[place])
-            if (
-                order
-                and error_said != ""
-                and coordinator.settle(order.parcel, kept=kept, error=error_said)
-            ):
-                again[place] = order
-        with ThreadPoolExecutor() as pool:
-            for place, answer in zip(again, pool.map(_ask, again.values()), strict=True):
-                answers[place] = answer
-        todo = dict(again)
-    return [*filter(_is_result, answers)], [*filterfalse(_is_result, answers)]
+    def __init__(self, exchange: Exchange) -> None:
+        self.exchange = exchange
+        #: Whether the caller is known to send through the proxies that it is handed.
+        self.are_called = False
+        self.calls = 0
+        self._models = link.Models()
 
+    def transfer(self, order: Order, number: int) -> Transfer:
+        kind = TRAIN if isinstance(order.ins, FitIns) else EVALUATE
+        records = {"model": tensors_of(order.ins.parameters)}
+        with self.exchange.lock:
+            model, other = self._models.of(records, "model", is_training=kind == TRAIN)
+        if isinstance(run := getattr(order.proxy, "run_id", None), int):
+            link.clean_up_at_exit(run)
+        return Transfer(
+            node=node_of(order.proxy),
+            kind=kind,
+            round=number,
+            model=model,
+            other_bytes=other,
+            max_norm=introspection.clipping_norm([order.ins.config]),
+            original=order,
+        )
 
-def _is_result(answer: Any) -> bool:
-    return isinstance(answer, tuple) and answer[1].status.code == Code.OK
+    @staticmethod
+    def ins(transfer: Transfer) -> Any:
+        """The transfer's last try. It is a copy, as strategies share one instruction."""
+        ins, attempt = order_of(transfer).ins, transfer.tries[-1]
+        config = {key: value for key, value in ins.config.items() if key != wire.CONFIG_KEY}
+        if transfer.instructions and transfer.kind == TRAIN and not attempt.is_inquiry:
+            config[wire.CONFIG_KEY] = transfer.instructions.to_text(transfer.model.arrays)
+        if attempt.delivery:
+            return type(ins)(Parameters([attempt.delivery.blob], wire.MODEL_STYPE), config)
+        return type(ins)(ins.parameters, config)
 
-
-def _blamed(
-    coordinator: Coordinator, orders: dict[int, Order[Any]], errors: list[BaseException]
-) -> list[tuple[Order[Any] | None, BaseException]]:
-    """Each error with the order of a node that may have raised it, for want of its model."""
-    latest = max((order.parcel.round for order in orders.values()), default=0)
-    silent = {
-        n for n, order in orders.items() if order.parcel.delivery and order.parcel.round == latest
-    }
-    blamed: list[tuple[Order[Any] | None, BaseException]] = []
-    # Errors that name their node go first, then those that a blob explains.
-    for error in sorted(
-        errors,
-        key=lambda e: (NEEDS_MODEL not in error_text(e), not CANNOT_READ.search(error_text(e))),
-    ):
-        text = error_text(error)
-        named = [node for node in silent if f"{NEEDS_MODEL} on node {node}:" in text]
-        suspects = named or sorted(silent, key=lambda node: (coordinator.has_read(node), node))
-        if suspects and not is_silence(error) and _GONE not in text:
-            silent.remove(suspects[0])
-            blamed.append((orders.pop(suspects[0]), error))
+    def send(self, transfers: Sequence[Transfer], seconds: float | None) -> list[Answer]:
+        """Call each proxy: in this thread if there is one, or else side by side."""
+        if len(transfers) == 1:
+            answers = [self._call(transfers[0], seconds)]
         else:
-            blamed.append((None, error))
-    return blamed
+            with ThreadPoolExecutor() as pool:
+                answers = list(pool.map(self._call, transfers, [seconds] * len(transfers)))
+        return [answer for answer in answers if answer is not None]
+
+    @staticmethod
+    def answer(node: int, kind: str, reply: Reply) -> Answer:
+        answer = Answer(node=node, kind=kind, original=reply)
+        if isinstance(reply, BaseException):
+            answer.error, answer.is_final = error_text(reply), _is_unreachable(reply)
+            return answer
+        proxy, result = reply
+        metrics = dict(result.metrics)
+        receipt, refusal = metrics.pop(wire.RECEIPT_KEY, None), metrics.pop(wire.REFUSAL_KEY, None)
+        if isinstance(receipt, int):
+            answer.receipt = Receipt(receipt & (Receipt.KEPT | Receipt.HAS_BASE))
+            answer.original = proxy, replace(result, metrics=metrics)
+        if refusal is not None:
+            answer.refusal = Refusal.from_text(refusal)
+        if result.status.code != Code.OK:
+            answer.error = f"status {result.status.code.name}: {result.status.message}"
+        if isinstance(result, FitRes):
+            answer.weight = float(result.num_examples)
+            link.read_arrays(answer, tensors_of(result.parameters), result.parameters.tensor_type)
+        return answer
+
+    @staticmethod
+    def reply(outcome: Outcome) -> Reply:
+        """What the strategy sees: a whole model, or an exception for a result that is left out."""
+        reply: Any = outcome.answer.original
+        entry, restored = outcome.checked.entry, outcome.checked.restored
+        if restored is not None:
+            return reply[0], replace(reply[1], parameters=lazy.to_parameters(restored))
+        if entry.used or not is_result(reply):
+            return reply  # type: ignore[no-any-return]
+        return left_out(entry.node, entry.status, entry.detail)
+
+    def _call(self, transfer: Transfer, seconds: float | None) -> Answer | None:
+        order, attempt = order_of(transfer), transfer.tries[-1]
+        call = order.proxy.fit if transfer.kind == TRAIN else order.proxy.evaluate
+        try:
+            reply: Reply = order.proxy, call(self.ins(transfer), seconds, order.group)
+        except Exception as error:  # As Flower's own server does.
+            if is_silence(error):
+                return None
+            reply = error
+        answer = self.answer(transfer.node, transfer.kind, reply)
+        answer.reply_to = key = str(id(attempt))
+        attempt.message_id = lambda: key
+        return answer
 
 
-def _read(answer: Any) -> tuple[bool | None, str | None, Any]:
-    """The node's word on its copy, its error, and the answer without that word.
+class CompressingProxy(ClientProxy):
+    """Stands in for one proxy, for one phase of a round.
 
-    The error is "" where another try could not help.
+    `ready` is the transfer whose compressed instruction was handed out with it, if one was.
     """
-    if isinstance(answer, BaseException):
-        return None, error_text(answer), answer
-    proxy, result = answer
-    if wire.COPY_KEY in result.metrics:
-        metrics = {key: value for key, value in result.metrics.items() if key != wire.COPY_KEY}
-        return bool(result.metrics[wire.COPY_KEY]), None, (proxy, replace(result, metrics=metrics))
-    if result.status.code == Code.OK:
-        return None, None, answer
-    return None, result.status.message if NEEDS_MODEL in result.status.message else "", answer
+
+    def __init__(
+        self, proxy: ClientProxy, proxies: Proxies, number: int, ready: Transfer | None
+    ) -> None:
+        self.cid, self.properties = proxy.cid, getattr(proxy, "properties", {})
+        self.proxy, self._proxies, self._round, self._ready = proxy, proxies, number, ready
+
+    def fit(self, ins: FitIns, timeout: float | None, group_id: int | None) -> FitRes:
+        result: FitRes = self._run(ins, timeout, group_id)
+        return result
+
+    def evaluate(
+        self, ins: EvaluateIns, timeout: float | None, group_id: int | None
+    ) -> EvaluateRes:
+        result: EvaluateRes = self._run(ins, timeout, group_id)
+        return result
+
+    def get_properties(self, *args: Any, **kwargs: Any) -> Any:
+        return self.proxy.get_properties(*args, **kwargs)
+
+    def get_parameters(self, *args: Any, **kwargs: Any) -> Any:
+        result = self.proxy.get_parameters(*args, **kwargs)
+        self._proxies.exchange.accounts.count_plain(up=sum(map(len, result.parameters.tensors)))
+        return result
+
+    def reconnect(self, *args: Any, **kwargs: Any) -> Any:
+        return self.proxy.reconnect(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "proxy":
+            raise AttributeError(name)
+        return getattr(self.proxy, name)
+
+    def __eq__(self, other: object) -> bool:
+        return bool(self.proxy == unwrapped(other))
+
+    def __hash__(self) -> int:
+        return hash(self.proxy)
+
+    def _run(self, ins: Ins, timeout: float | None, group: int | None) -> Any:
+        proxies, exchange = self._proxies, self._proxies.exchange
+        proxies.are_called, proxies.calls = True, proxies.calls + 1
+        if self._ready is not None:
+            if self._ready in exchange.table:
+                exchange.withdraw(self._ready)
+            if ins.parameters.tensor_type == wire.MODEL_STYPE:
+                ins = replace(ins, parameters=order_of(self._ready).ins.parameters)
+        transfer = proxies.transfer(Order(self.proxy, ins, group, is_called=True), self._round)
+        exchange.open(transfer, timeout)
+        outcomes = exchange.run([transfer], proxies.send)
+        reply = Proxies.reply(outcomes[0]) if outcomes else ValueError(_SILENT)
+        if isinstance(reply, BaseException):
+            raise reply
+        return reply[1]
 
 
-def _ask(order: Order[Any]) -> Any:
-    call: Any = order.proxy.fit if isinstance(order.original, FitIns) else order.proxy.evaluate
-    try:
-        return order.proxy, call(order.ins(), timeout=TIMEOUT, group_id=order.parcel.round)
-    except Exception as error:  # As Flower's own server does.
-        return error
+def unwrapped(proxy: Any) -> Any:
+    return proxy.proxy if isinstance(proxy, CompressingProxy) else proxy
+
+
+def order_of(transfer: Transfer) -> Order:
+    assert isinstance(transfer.original, Order)
+    return transfer.original
 
 
 def node_of(proxy: ClientProxy) -> int:
@@ -135,12 +207,34 @@ def node_of(proxy: ClientProxy) -> int:
     return int(cid) if cid.isdecimal() else zlib.crc32(cid.encode())
 
 
+def tensors_of(parameters: Parameters) -> dict[str, bytes]:
+    """Named by position, as Flower names them in a message."""
+    return {str(index): data for index, data in enumerate(parameters.tensors)}
+
+
+def is_result(reply: Reply) -> bool:
+    return isinstance(reply, tuple) and reply[1].status.code == Code.OK
+
+
 def is_silence(failure: BaseException) -> bool:
     """Whether this only says that no reply came in time."""
     return _SILENT in str(failure)
 
 
+def left_out(node: int, status: str, detail: str) -> PayloadError:
+    return PayloadError(f"Node {node}: M22 left this reply out ({status}): {detail}")
+
+
 def error_text(failure: BaseException) -> str:
-    if failure.args and isinstance(failure.args[0], Error):  # As Flower's workflows wrap it.
-        return wire.error_text(failure.args[0])
-    return f"{type(failure).__name__}: {failure}"
+    error = _flowers_error(failure)
+    return wire.error_text(error) if error else f"{type(failure).__name__}: {failure}"
+
+
+def _is_unreachable(failure: BaseException) -> bool:
+    error = _flowers_error(failure)
+    return error is not None and error.code in UNREACHABLE
+
+
+def _flowers_error(failure: BaseException) -> Error | None:
+    """The error of a message, as Flower's workflows wrap it."""
+    return failure.args[0] if failure.args and isinstance(failure.args[0], Error) else None

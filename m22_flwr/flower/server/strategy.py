@@ -10,14 +10,26 @@ from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
-from m22_flwr.errors import PayloadError, SettingsError
+from m22_flwr.arrays import Tensors
+from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.server.table import TRAIN
 from m22_flwr.flower import wire
-from m22_flwr.flower.server import introspection, lazy
-from m22_flwr.flower.server.dispatcher import Outgoing, dispatch
-from m22_flwr.flower.server.proxies import Ins, Order, error_text, is_silence, node_of, settled
-from m22_flwr.flower.server.wrapper import StrategyWrapper
-from m22_flwr.uplink.receiver import MAX_LATENESS
-from m22_flwr.uplink.screening import Reply
+from m22_flwr.flower.server import introspection, lazy, workflows
+from m22_flwr.flower.server.proxies import (
+    EVALUATE,
+    CompressingProxy,
+    Ins,
+    Order,
+    Proxies,
+    Reply,
+    is_result,
+    left_out,
+    node_of,
+    tensors_of,
+    unwrapped,
+)
+from m22_flwr.flower.server.wrapper import Part, StrategyWrapper
+from m22_flwr.planner.uplink import Aggregation
 
 FitResult: TypeAlias = tuple[ClientProxy, FitRes]
 
@@ -34,6 +46,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         memory: The weight of error feedback, from 0 to 1.
         memory_placement: `"update"` or `"model"`.
         memory_gain: From 0 to 1, how far a step is lengthened to make up for a late residual.
+        base: The pretrained arrays, for a server that resumes from a checkpoint.
 
     Raises:
         SettingsError: If a setting is out of range, or `strategy` cannot be wrapped.
@@ -51,18 +64,32 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
                 f"{strategy!r}. For one from flwr.serverapp.strategy, use M22MessageStrategy."
             )
 
+    #: The parameters of the last call of `evaluate`, and whether a node is to give the first.
+    _evaluated: Parameters | None = None
+    _asks_a_node = False
+
     @cached_property
-    def _orders(self) -> dict[bool, dict[int, Order[Any]]]:
-        """What awaits an answer, for training and for evaluation."""
-        return {True: {}, False: {}}
+    def _proxies(self) -> Proxies:
+        return Proxies(self._exchange)
+
+    def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
+        """That of the wrapped strategy."""
+        parameters = self.strategy.initialize_parameters(client_manager)
+        self._asks_a_node = parameters is None
+        return parameters
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        """The wrapped strategy's instructions, each with its node's settings and model."""
-        self._global_tensors = _tensors(parameters)
+        """The wrapped strategy's instructions, each with a proxy that compresses."""
+        self._global_tensors = tensors_of(parameters)
+        # Flower's `Server` passes on the very parameters that it has just evaluated, and then calls
+        # the proxies. A workflow makes them anew, and sends by itself.
+        if parameters is self._evaluated and not self.ledger:
+            self._proxies.are_called = True
+        self._evaluated = None
         plain = list(self.strategy.configure_fit(server_round, parameters, client_manager))
-        return self._outbound(server_round, plain, client_manager, train=True)
+        return self._hand_out(server_round, TRAIN, plain, client_manager)
 
     def aggregate_fit(
         self,
@@ -70,26 +97,36 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         results: list[FitResult],
         failures: list[FitResult | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
-        """Restore the models and aggregate them. A result that is left out becomes a failure."""
-        results, failures = settled(self._coordinator, self._orders[True], results, failures)
-        results, failures = self._restore(server_round, results, failures)
+        """That of the wrapped strategy, on whole models. A result that is left out is a failure."""
+        results, failures = self._take_in(server_round, TRAIN, [*results, *failures])
+        self._exchange.close(server_round)
+        parts = [_part(*result) for result in results]
+        mismatched = self._mismatched(parts, "aggregate_fit")
+        failures += [left_out(parts[at].node, "mismatched", why) for at, why in mismatched.items()]
+        results = [result for at, result in enumerate(results) if at not in mismatched]
+
+        if (mean := self._mean(parts)) is not None:
+            results = [
+                (proxy, replace(result, parameters=_parameters(self._rest(part))))
+                for (proxy, result), part in zip(results, parts, strict=True)
+            ]
         any_used = bool(results)
         parameters, metrics = self.strategy.aggregate_fit(server_round, results, failures)
-        tensors = _tensors(parameters) if parameters else None
-        return parameters if self._may_adopt(
-            server_round, tensors, any_used=any_used
-        ) else None, metrics
+        if mean is not None and parameters is not None:
+            found = dict(zip(self._rest(parts[0]), parameters.tensors, strict=True))
+            found |= {name: wire.to_npy(tensor) for name, tensor in mean.items()}
+            parameters = Parameters([found[name] for name in parts[0].shapes], wire.NUMPY_STYPE)
 
-    def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
-        """That of the wrapped strategy."""
-        return self.strategy.initialize_parameters(client_manager)
+        tensors = tensors_of(parameters) if parameters else None
+        is_adopted = self._may_adopt(server_round, tensors, any_used=any_used)
+        return parameters if is_adopted else None, metrics
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
-        """The wrapped strategy's instructions, each with the model for its node."""
+        """The wrapped strategy's instructions, each with a proxy that compresses."""
         plain = list(self.strategy.configure_evaluate(server_round, parameters, client_manager))
-        return self._outbound(server_round, plain, client_manager, train=False)
+        return self._hand_out(server_round, EVALUATE, plain, client_manager)
 
     def aggregate_evaluate(
         self,
@@ -97,79 +134,65 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         results: list[tuple[ClientProxy, EvaluateRes]],
         failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
     ) -> tuple[float | None, dict[str, Scalar]]:
-        """That of the wrapped strategy, once nodes that lacked the model have been served again."""
-        results, failures = settled(self._coordinator, self._orders[False], results, failures)
+        """That of the wrapped strategy."""
+        results, failures = self._take_in(server_round, EVALUATE, [*results, *failures])
         return self.strategy.aggregate_evaluate(server_round, results, failures)
 
     def evaluate(
         self, server_round: int, parameters: Parameters
     ) -> tuple[float, dict[str, Scalar]] | None:
         """That of the wrapped strategy."""
+        if self._asks_a_node:
+            self._exchange.accounts.count_plain(up=sum(map(len, parameters.tensors)))
+        self._evaluated, self._asks_a_node = parameters, False
         return self.strategy.evaluate(server_round, parameters)
 
-    def _outbound(
+    def _hand_out(
         self,
         number: int,
+        kind: str,
         plain: Sequence[tuple[ClientProxy, Ins]],
         manager: ClientManager,
-        *,
-        train: bool,
-    ) -> list[tuple[ClientProxy, Ins]]:
-        outgoing = [
-            Outgoing(node_of(proxy), {"model": _tensors(ins.parameters)}, "model")
-            for proxy, ins in plain
-        ]
-        connected = int(manager.num_available()) if manager else 0
-        parcels = dispatch(
-            self._coordinator, self.strategy, number, outgoing, connected=connected, train=train
-        )
-        orders = [Order(*pair, parcel) for pair, parcel in zip(plain, parcels, strict=True)]
-        waiting = {
-            n: o
-            for n, o in self._orders[train].items()
-            if 0 <= number - o.parcel.round <= MAX_LATENESS * train
-        }
-        self._orders[train] = waiting | {o.parcel.node: o for o in orders if o.parcel.delivery}
-        return [(order.proxy, order.ins()) for order in orders]
-
-    def _restore(
-        self, number: int, results: list[FitResult], failures: list[FitResult | BaseException]
-    ) -> tuple[list[FitResult], list[FitResult | BaseException]]:
-        replies = [
-            wire.read_reply(
-                node_of(proxy), _tensors(result.parameters), result.parameters.tensor_type
-            )
-            for proxy, result in results
-        ]
-        replies += [_failed(*failure) for failure in failures if isinstance(failure, tuple)]
-        outcomes = self._coordinator.receiver.collect(
+    ) -> list[tuple[ClientProxy, Any]]:
+        proxies = self._proxies
+        if not plain:
+            return []
+        is_private = introspection.clipping_norm(ins.config for _, ins in plain) is not None
+        self._exchange.announce(
             number,
-            replies,
-            lazy.to_parameters,
-            needs_one_layout=introspection.needs_one_layout(self.strategy, "aggregate_fit"),
-            anonymous_errors=[
-                error_text(f)
-                for f in failures
-                if isinstance(f, BaseException) and not is_silence(f)
-            ],
+            kind,
+            [node_of(proxy) for proxy, _ in plain],
+            connected=int(manager.num_available()) if manager else 0,
+            aggregation=Aggregation.PRIVATE if is_private else self._aggregation,
+            sums=self._aggregation is Aggregation.MEAN,
         )
-        restored, failures = [], list(failures)
-        for (proxy, result), outcome in zip(results, outcomes, strict=False):
-            if outcome.restored is not None:
-                restored.append((proxy, replace(result, parameters=outcome.restored)))
-            elif outcome.entry.used:
-                restored.append((proxy, result))
-            else:
-                failures.append(PayloadError(f"Node {outcome.entry.node}: {outcome.reason}"))
-        return restored, failures
+        proxies.calls = 0
+        orders = [Order(proxy, ins, number) for proxy, ins in plain]
+        if proxies.are_called:
+            self._exchange.rehearse(proxies.transfer(orders[0], number))
+            return [(CompressingProxy(o.proxy, proxies, number, None), o.ins) for o in orders]
+        return [
+            (CompressingProxy(order.proxy, proxies, number, transfer), ins)
+            for order, (transfer, ins) in zip(
+                orders, workflows.hand_out(proxies, orders, number), strict=True
+            )
+        ]
+
+    def _take_in(self, number: int, kind: str, replies: list[Reply]) -> tuple[list[Any], list[Any]]:
+        """The results and the failures, with the proxies that the wrapped strategy knows."""
+        if replies and not self._proxies.calls:
+            self._proxies.are_called = False
+        replies = [(unwrapped(r[0]), r[1]) if isinstance(r, tuple) else r for r in replies]
+        replies = workflows.take_in(self._proxies, kind, number, replies)
+        return [*filter(is_result, replies)], [each for each in replies if not is_result(each)]
 
 
-def _tensors(parameters: Parameters) -> dict[str, bytes]:
-    """Named by position, as Flower names them in a message."""
-    return {str(index): data for index, data in enumerate(parameters.tensors)}
+def _part(proxy: ClientProxy, result: FitRes) -> Part:
+    restored = lazy.behind_parameters(result.parameters)
+    layout = restored.layout if restored else wire.views_if_numpy(tensors_of(result.parameters))
+    shapes = {name: tensor.shape for name, tensor in layout.items()}
+    return Part(node_of(proxy), float(result.num_examples), shapes, restored)
 
 
-def _failed(proxy: ClientProxy, result: FitRes) -> Reply:
-    size = sum(map(len, result.parameters.tensors))
-    error = f"status {result.status.code.name}: {result.status.message}"
-    return Reply(node=node_of(proxy), size=size, error=error)
+def _parameters(tensors: Tensors) -> Parameters:
+    return Parameters(list(map(wire.to_npy, tensors.values())), wire.NUMPY_STYPE)

@@ -1,22 +1,33 @@
 """What the two strategy wrappers share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs.tensors.rules import TensorRate
 from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.server.restored import Restored
 from m22_flwr.feedback import FeedbackSettings, MemoryPlacement
 from m22_flwr.flower import wire
-from m22_flwr.flower.server import introspection
+from m22_flwr.flower.server import introspection, link
 from m22_flwr.ledger import Ledger
 from m22_flwr.log import logger
-from m22_flwr.rounds.choices import CodecChoice
-from m22_flwr.rounds.coordinator import Coordinator
+from m22_flwr.planner.planner import CodecChoice
+from m22_flwr.planner.uplink import Aggregation
 
 Wrapped = TypeVar("Wrapped")
 
-#: How long a second try waits where the strategy's own timeout is unknown: Flower's default.
-TIMEOUT = 3600.0
+
+@dataclass(frozen=True)
+class Part:
+    """A usable reply, as the strategy is about to get it."""
+
+    node: int
+    weight: float
+    shapes: Mapping[str, tuple[int, ...]]
+    #: What its arrays stand for, if nothing has decoded or replaced them.
+    restored: Restored | None
 
 
 class StrategyWrapper(Generic[Wrapped]):
@@ -32,6 +43,7 @@ class StrategyWrapper(Generic[Wrapped]):
         memory: float | None = None,
         memory_placement: MemoryPlacement = "update",
         memory_gain: float | None = None,
+        base: Mapping[str, Any] | Sequence[Any] | None = None,
     ) -> None:
         if isinstance(strategy, type):
             raise SettingsError(
@@ -42,8 +54,9 @@ class StrategyWrapper(Generic[Wrapped]):
             raise SettingsError("This strategy is already wrapped in M22. Wrap it once.")
         introspection.refuse_trees(strategy)
         feedback = FeedbackSettings(memory, memory_placement, memory_gain)
-        self._coordinator = Coordinator(codec, downlink, feedback, tensor_rates)
+        self._exchange = link.make_exchange(codec, downlink, feedback, tensor_rates, base)
         self._global_tensors: Mapping[str, bytes] = {}
+        self._is_watched = False
         self.strategy = strategy
 
     # Python names the function in its error for a wrong argument, and users do not know this class.
@@ -56,7 +69,44 @@ class StrategyWrapper(Generic[Wrapped]):
     @property
     def ledger(self) -> Ledger:
         """What each node sent and received in each round, and what became of its reply."""
-        return self._coordinator.receiver.ledger
+        return self._exchange.accounts.ledger
+
+    @property
+    def _aggregation(self) -> Aggregation:
+        found = introspection.aggregation(self.strategy)
+        return Aggregation.UNKNOWN if self._is_watched and found is Aggregation.MEAN else found
+
+    def _mismatched(self, parts: Sequence[Part], method: str) -> dict[int, str]:
+        """The places of replies that Flower's own code could not mix with the rest, and why."""
+        accounts, found = self._exchange.accounts, {}
+        is_mixed = any(part.shapes != parts[0].shapes for part in parts)
+        if is_mixed and introspection.needs_one_layout(self.strategy, method):
+            sent = {n: t.shape for n, t in wire.views_if_numpy(self._global_tensors).items()}
+            reason = "the strategy needs one layout from all nodes"
+            found = {
+                place: accounts.leave_out(part.node, reason)
+                for place, part in enumerate(parts)
+                if part.shapes != sent
+            }
+        accounts.watch.layouts()
+        return found
+
+    def _mean(self, parts: Sequence[Part]) -> dict[str, Array] | None:
+        """The weighted mean of these replies, if the round's sum has just them, untouched."""
+        total = self._exchange.total
+        if total is None or self._aggregation is not Aggregation.MEAN:
+            return None
+        if any(isinstance(each, Restored) and each.was_read for each in total.members):
+            self._is_watched = True  # Code above the strategy reads replies, and may act on them.
+            return None
+        weights: dict[object, float] = {part.restored: part.weight for part in parts}
+        return total.mean() if len(weights) == len(parts) and total.is_of(weights) else None
+
+    @staticmethod
+    def _rest(part: Part) -> Tensors:
+        """The tensors of a reply that the sum leaves to the strategy."""
+        assert part.restored is not None
+        return {name: wire.widened(t) for name, t in (part.restored.rest or {}).items()}
 
     def _may_adopt(
         self, number: int, tensors: Mapping[str, bytes] | None, *, any_used: bool
@@ -68,14 +118,8 @@ class StrategyWrapper(Generic[Wrapped]):
                     "M22: no usable reply in round %d. The model stays as it was.", number
                 )
             return False
-        previous = wire.views_if_numpy(self._global_tensors)
-        return self._coordinator.may_adopt(number, wire.views_if_numpy(tensors), previous)
-
-    def _described(self) -> str:
-        uplink, downlink = self._coordinator.uplink, self._coordinator.downlink
-        return f"codec={uplink.setting!r}" + (
-            f", downlink={downlink.setting!r}" if downlink else ""
-        )
+        result, previous = map(wire.views_if_numpy, (tensors, self._global_tensors))
+        return self._exchange.accounts.watch.may_adopt(number, result, previous)
 
     def __getattr__(self, name: str) -> Any:
         if name == "strategy" or name.startswith("__"):  # Copying and pickling ask for these.
@@ -90,4 +134,4 @@ class StrategyWrapper(Generic[Wrapped]):
             super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.strategy!r}, {self._described()})"
+        return f"{type(self).__name__}({self.strategy!r}, {self._exchange.planner})"

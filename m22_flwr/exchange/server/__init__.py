@@ -1,0 +1,1 @@
+"""The server's side of all transfers. `core.Exchange` is the way in."""

@@ -1,0 +1,293 @@
+"""The one owner of each message, from when a strategy makes it until its reply is used.
+
+An adapter calls, for each phase of a round:
+
+    announce   who will be asked, so that the round can be planned
+    open       for each message: its instructions, and its first try
+    settle     with answers as they come. It sends again where it must, and checks each reply
+    close      when no more are awaited
+"""
+
+import threading
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+from m22_flwr.adaptive import Adaptive
+from m22_flwr.arrays import Tensors
+from m22_flwr.codecs.tensors.measures import raw_bytes
+from m22_flwr.exchange.instructions import Instructions
+from m22_flwr.exchange.server import restored
+from m22_flwr.exchange.server.accounts import Accounts
+from m22_flwr.exchange.server.checks import Checked, Sinks, check
+from m22_flwr.exchange.server.downlink import Downlink, seeded
+from m22_flwr.exchange.server.gauge import Gauge
+from m22_flwr.exchange.server.holdings import Delivery
+from m22_flwr.exchange.server.summing import Sum
+from m22_flwr.exchange.server.table import TRAIN, Answer, Table, Transfer, Try
+from m22_flwr.exchange.server.tries import Next, Tries
+from m22_flwr.feedback import FeedbackSettings
+from m22_flwr.planner.planner import Planner
+from m22_flwr.planner.projections import measured_names
+from m22_flwr.planner.uplink import Aggregation, Situation, UplinkPlan
+from m22_flwr.references.scratch import Scratch
+
+#: Sends the last try of each transfer, and gives the answers that come within so many seconds.
+Send: TypeAlias = Callable[[Sequence[Transfer], float | None], Sequence[Answer]]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The last answer of a transfer, and what became of it."""
+
+    answer: Answer
+    transfer: Transfer | None
+    checked: Checked
+
+
+@dataclass
+class _Round:
+    """What the server holds for the training of one round."""
+
+    number: int | None = None
+    places: dict[int, int] = field(default_factory=dict)
+    connected: int = 0
+    #: Whether the adapter can give the strategy a sum in the place of the replies.
+    sums: bool = False
+    plans: dict[object, UplinkPlan] = field(default_factory=dict)
+    sinks: Sinks | None = None
+
+
+class Exchange:
+    """Both directions of one run. It may be called from several threads."""
+
+    def __init__(self, planner: Planner, initial: Tensors | None = None) -> None:
+        self.planner, self.table = planner, Table()
+        self.accounts = Accounts(planner)
+        self.downlink = Downlink(planner, initial)
+        self._tries, self._scratch = Tries(self.downlink), Scratch()
+        self._round, self._number = _Round(), 0
+        self._places: dict[int, int] = {}
+        self._put_by: list[Outcome] = []
+        self.lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._learn()
+        return {name: value for name, value in vars(self).items() if name != "lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=threading.RLock())
+
+    @property
+    def total(self) -> Sum | None:
+        """The sum of this round's replies so far, if one is kept."""
+        return self._round.sinks.total if self._round.sinks else None
+
+    def announce(
+        self,
+        number: int,
+        kind: str,
+        nodes: Collection[int],
+        *,
+        connected: int,
+        aggregation: Aggregation = Aggregation.UNKNOWN,
+        sums: bool = False,
+    ) -> None:
+        """These nodes are about to be sent a model. `sums` asks for their replies' `total`."""
+        with self.lock:
+            self._number = number
+            if kind == TRAIN and number != self._round.number:
+                self._learn()
+                self.accounts.close(number, [t for t in self.table if t.round != number])
+                self._round = _Round(number, connected=connected, sums=sums)
+            self.table.expire(number)
+            self.downlink.forget_blobs()
+            self._places = self._round.places if kind == TRAIN else {}
+            for node in nodes:
+                self._places.setdefault(node, len(self._places))
+            hearing, returning = self.accounts.audience(number, nodes, connected)
+            self.planner.situation = Situation(
+                round=number,
+                aggregation=aggregation,
+                nodes=max(len(self._places), 1),
+                hearing=hearing,
+                returning=returning,
+            )
+
+    def open(self, transfer: Transfer, timeout: float | None) -> None:
+        """Put a message into the table, with its instructions and its first try."""
+        with self.lock:
+            transfer.deadline = self.table.deadline(timeout)
+            transfer.place = self._places.setdefault(transfer.node, len(self._places))
+            delivery = None
+            if transfer.model.arrays:
+                transfer.instructions = self._instructions(transfer)
+            if transfer.model.arrays and self.planner.downlink is not None:
+                delivery = self.downlink.first_try(
+                    transfer.node, transfer.round, transfer.model, transfer.place
+                )
+            if transfer.kind == TRAIN and transfer.instructions and transfer.instructions.policy:
+                self.downlink.note_subspace(transfer.instructions.policy.subspace)
+            self.table.add(transfer)
+            self.accounts.open(transfer)
+            self._add_try(transfer, delivery)
+
+    def rehearse(self, transfer: Transfer) -> None:
+        """Raise now for settings that cannot work, where `open` would only fail a single node."""
+        if transfer.model.arrays:
+            setting = self.planner.uplink_setting(transfer.round, transfer.node)
+            if transfer.kind == TRAIN:
+                self.planner.uplink(setting, transfer.model.arrays)
+            if self.planner.downlink is not None:
+                self.planner.downlink_setting(transfer.round, transfer.node, transfer.model.arrays)
+
+    def withdraw(self, transfer: Transfer) -> None:
+        """Take back a message whose last try was never sent."""
+        with self.lock:
+            self.table.remove(transfer)
+            self.accounts.withdraw(transfer)
+
+    def run(self, transfers: Sequence[Transfer], send: Send) -> list[Outcome]:
+        """Send these until each is settled or out of time, through a `send` that waits."""
+        return self._follow(transfers, [], send, waits=True, inquiries_only=False)
+
+    def inquire(self, transfers: Sequence[Transfer], send: Send) -> None:
+        """Send the inquiries alone, for a caller that sends each message's model itself.
+
+        A reply to an earlier message that comes in meanwhile is put by for `settle`.
+        """
+        self._put_by += self._follow(transfers, [], send, waits=True, inquiries_only=True)
+
+    def settle(self, answers: Sequence[Answer], send: Send, *, waits: bool) -> list[Outcome]:
+        """Take these answers. Unless `send` `waits`, those to new tries come in a later call."""
+        put_by, self._put_by = self._put_by, []
+        return put_by + self._follow([], answers, send, waits=waits, inquiries_only=False)
+
+    def close(self, number: int) -> None:
+        """List the nodes that have not answered as absent, and log the round."""
+        with self.lock:
+            self.accounts.close(number, list(self.table))
+
+    def _follow(
+        self,
+        due: Sequence[Transfer],
+        answers: Sequence[Answer],
+        send: Send,
+        *,
+        waits: bool,
+        inquiries_only: bool,
+    ) -> list[Outcome]:
+        """The only loop that sends a message again."""
+        outcomes: list[Outcome] = []
+        unanswered: list[Transfer] = []
+        while True:
+            with self.lock:
+                due = [*due, *self._take(answers, outcomes)]
+                # A node that is slow to answer an inquiry gets its model all the same.
+                for transfer in unanswered:
+                    is_waiting = transfer in self.table and transfer not in due
+                    if is_waiting and not transfer.unexplained and self._has_time(transfer):
+                        self._add_try(transfer, self._serve(transfer))
+                        due.append(transfer)
+            if inquiries_only:
+                due = [transfer for transfer in due if transfer.tries[-1].is_inquiry]
+            if not due:
+                return outcomes
+            unanswered = [each for each in due if waits and each.tries[-1].is_inquiry]
+            seconds = self.table.time_left(due)
+            if waits and len(unanswered) == len(due):
+                seconds = self.table.inquiry_wait(seconds)
+            answers, due = send(due, seconds), []
+
+    def _take(self, answers: Sequence[Answer], outcomes: list[Outcome]) -> list[Transfer]:
+        """Add to `outcomes` the answers that end a transfer, and return those with a new try."""
+        again = []
+        for answer, match in zip(answers, self.table.match(answers), strict=True):
+            self.accounts.arrive(answer)
+            transfer, attempt = match or (None, None)
+            if transfer is None and answer.refusal is not None:
+                continue
+            if transfer is not None:
+                if attempt is not transfer.tries[-1]:  # Another try has overtaken it.
+                    transfer.spent_bytes += answer.size
+                    continue
+                step = self._tries.after(transfer, answer)
+                if step is not Next.END and self._has_time(transfer):
+                    transfer.spent_bytes += answer.size
+                    self._add_try(transfer, self._delivery(transfer, step))
+                    again.append(transfer)
+                    continue
+                if step is not Next.END and answer.error is None:
+                    answer.error = "the node could not read its model, and no time was left"
+                answer = transfer.unexplained or answer
+                self.table.remove(transfer)
+            outcomes.append(self._finish(answer, transfer))
+        return again
+
+    def _finish(self, answer: Answer, transfer: Transfer | None) -> Outcome:
+        is_current = transfer and transfer.kind == TRAIN and transfer.round == self._round.number
+        sinks = (is_current and self._round.sinks) or Sinks()
+        if transfer and sinks.total and sinks.total.sent.identity != transfer.model.identity:
+            sinks = replace(sinks, total=None)
+        checked = check(self._number, answer, transfer, sinks)
+        checked = self.accounts.finish(self._number, answer, transfer, checked)
+        return Outcome(answer, transfer, checked)
+
+    def _has_time(self, transfer: Transfer) -> bool:
+        return self.table.time_left([transfer]) != 0
+
+    def _delivery(self, transfer: Transfer, step: Next) -> Delivery | None:
+        if step is Next.PLAIN:
+            return None
+        return self.downlink.inquiry() if step is Next.INQUIRY else self._serve(transfer)
+
+    def _serve(self, transfer: Transfer) -> Delivery | None:
+        return self.downlink.serve(transfer.node, transfer.round, transfer.model, transfer.place)
+
+    def _add_try(self, transfer: Transfer, delivery: Delivery | None) -> None:
+        size = len(delivery.blob) if delivery else transfer.model.plain_bytes
+        transfer.tries.append(Try(delivery=delivery, size=size + transfer.other_bytes))
+        self.accounts.send(transfer)
+
+    def _instructions(self, transfer: Transfer) -> Instructions:
+        planner, model, number = self.planner, transfer.model, transfer.round
+        setting = planner.uplink_setting(number, transfer.node)
+        if transfer.kind == TRAIN:
+            key = model.identity, repr(setting)
+            if key not in self._round.plans:
+                self._round.plans[key] = planner.uplink(setting, model.arrays)
+            plan = self._round.plans[key]
+            self._round.sinks = self._round.sinks or self._sinks(transfer, plan)
+            sampled, connected = len(self._round.places), self._round.connected
+            feedback = planner.feedback.for_fleet(sampled=sampled, connected=connected)
+        else:
+            plan, feedback = planner.other_reply(setting), FeedbackSettings(0.0)
+        return Instructions(
+            round=number,
+            codec=seeded(plan.codec, number, transfer.place + 1, model.checksum),
+            older_codec=planner.older_codec(plan),
+            feedback=feedback,
+            policy=plan.policy,
+            projects=plan.reply_noise is not None,
+        )
+
+    def _sinks(self, transfer: Transfer, plan: UplinkPlan) -> Sinks:
+        model = transfer.model
+        is_large = len(self._round.places) * raw_bytes(model.arrays) > restored.MOST_HELD_BYTES
+        is_measured = isinstance(self.planner.codec, Adaptive) and plan.reply_noise is not None
+        return Sinks(
+            total=Sum(model) if self._round.sums and not plan.codec.lossless else None,
+            gauge=Gauge(measured_names(model.arrays, plan.policy.subspace))
+            if is_measured
+            else None,
+            scratch=self._scratch if is_large else None,
+        )
+
+    def _learn(self) -> None:
+        """Give the planner the last round's measurements, and let go of its replies."""
+        sinks = self._round.sinks
+        if sinks and sinks.gauge:
+            if sinks.total:
+                sinks.gauge.add_weighted(sinks.total.folded_updates())
+            self.planner.learn(sinks.gauge.samples, sinks.gauge.decoded)
+        self._round.sinks = None

@@ -1,0 +1,255 @@
+"""A blob for each message, built on the best reference that its node holds."""
+
+import logging
+import secrets
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+from m22_flwr.adaptive import Adaptive
+from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.noise import derived_seed
+from m22_flwr.codecs import Codec, Unbiased
+from m22_flwr.codecs.tensors.measures import raw_bytes
+from m22_flwr.errors import BudgetError
+from m22_flwr.exchange.answers import Receipt, Refusal
+from m22_flwr.exchange.global_model import GlobalModel
+from m22_flwr.exchange.server.holdings import Copies, Delivery, Holding, Reads, ServerCopy
+from m22_flwr.log import Once, one_line
+from m22_flwr.model.policy import Subspace
+from m22_flwr.planner.downlink import DownlinkPlan, Option, is_worth_an_inquiry
+from m22_flwr.planner.planner import Planner
+from m22_flwr.references import blob_v1, coding
+from m22_flwr.references.base import Listing
+from m22_flwr.references.blob import Blob
+from m22_flwr.references.coding import Reference
+from m22_flwr.references.history import History
+
+# Tensors of zeros or ones match by chance. A base with less than this share is none.
+_LEAST_BASE = 0.01
+# The ledger's word for each reference.
+_WAYS = {"copy": "change", "base": "base", "nothing": "whole"}
+
+
+class Downlink:
+    """Encodes a model once for all nodes that hold the same reference.
+
+    `initial` is the model that nodes may hold as their base. By default it is the first one sent.
+    """
+
+    def __init__(self, planner: Planner, initial: Tensors | None) -> None:
+        self.holdings: dict[int, Holding] = defaultdict(Holding)
+        #: Whether a node of this fleet has a base. None until one has said.
+        self.has_bases: bool | None = None
+        self._planner, self._copies, self._once = planner, Copies(), Once()
+        self._history, self._identity = History(), object()
+        self._initial, self._listing = initial, Listing({}, {})
+        self._first_round = 0
+        self._subspace: Subspace | None = None
+        self._made: dict[object, tuple[int, dict[int, Delivery]]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_made": {}}
+
+    def forget_blobs(self) -> None:
+        """Let go of what was encoded for the last phase."""
+        self._made = {}
+
+    def note_subspace(self, subspace: Subspace | None) -> None:
+        """The next version of the model will come of training in this."""
+        self._subspace = subspace
+
+    def first_try(self, node: int, number: int, model: GlobalModel, place: int) -> Delivery | None:
+        """An inquiry for a node that may have a base, or else what `serve` gives."""
+        self._advance(number, model)
+        holding = self.holdings[node]
+        is_new = holding.base is None and holding.reads in (Reads.UNKNOWN, Reads.BLOBS)
+        may_gain = is_new and holding.copy is None and self.has_bases is not False
+        if may_gain and is_worth_an_inquiry(self._listing.layout):
+            return self.inquiry(self._listing)
+        return self.serve(node, number, model, place)
+
+    @staticmethod
+    def inquiry(listing: Listing | None = None) -> Delivery:
+        """A blob that any node with M22 answers, without running its app."""
+        blob = Blob(name=_new_name(), is_inquiry=True, base=listing or Listing({}, {}))
+        return Delivery(
+            way="inquiry", name=blob.name, blob=blob.pack(), listed=(*blob.base.layout,)
+        )
+
+    def serve(self, node: int, number: int, model: GlobalModel, place: int) -> Delivery | None:
+        """The blob for this node, or None if it must get plain arrays."""
+        holding = self.holdings[node]
+        if holding.reads is Reads.ARRAYS:
+            return None
+        setting = self._planner.downlink_setting(number, node, model.arrays)
+        copy_name = holding.copy and holding.copy.name
+        key = (
+            model.identity,
+            repr(setting),
+            holding.reads is Reads.BLOBS_V1,
+            copy_name,
+            holding.base,
+        )
+        draws, made = self._made.get(key, (1, {}))
+        if place % draws not in made:
+            self._advance(number, model)
+            draws, delivery = self._make(holding, number, model, setting, place)
+            made[place % draws] = delivery
+            self._made[key] = draws, made
+        return made[place % draws]
+
+    def confirm(self, node: int, delivery: Delivery, receipt: Receipt) -> None:
+        """The node has built the model."""
+        holding = self.holdings[node]
+        if holding.reads is not Reads.BLOBS_V1:
+            holding.reads = Reads.BLOBS
+        holding.copy = delivery.copy if Receipt.KEPT in receipt else None
+        if Receipt.HAS_BASE in receipt:
+            self.has_bases = True
+
+    def refuse(self, node: int, delivery: Delivery, refusal: Refusal) -> None:
+        """The node has said what it holds, or what it lacks."""
+        holding, cause = self.holdings[node], one_line(refusal.cause)
+        holding.reads = Reads.BLOBS
+        if delivery.listed:
+            flags = zip(delivery.listed, refusal.base or "", strict=False)
+            holding.base = self._recognised(node, {n for n, flag in flags if flag == "1"}, refusal)
+            self.has_bases = self.has_bases or refusal.base is not None
+        if delivery.way != "inquiry":
+            holding.copy = None
+            level = logging.WARNING if refusal.is_lasting else logging.INFO
+            text = "M22: node %d is sent the model again: %s"
+            self._once.log((delivery.way, level), level, text, node, cause)
+
+    def _recognised(self, node: int, names: set[str], refusal: Refusal) -> frozenset[str]:
+        layout = self._listing.layout
+        share = sum(layout[name].nbytes for name in names) / raw_bytes(layout)
+        if refusal.base is not None and share < _LEAST_BASE:
+            text = (
+                "M22: the base of node %d matches nothing of the server's initial model, so the "
+                "node is sent all of it. %s"
+            )
+            advice = (
+                "Check that both sides load the same weights. A server that resumes from a "
+                "checkpoint needs them too, as base=."
+            )
+            cause = one_line(refusal.cause)
+            self._once.log("no base", logging.WARNING, text, node, f"{cause}." if cause else advice)
+        elif refusal.base is not None:
+            text = "M22: node %d holds %.1f%% of the initial model already, in %d of %d tensors."
+            values = node, 100 * share, len(names), len(layout)
+            self._once.log(len(names), logging.INFO, text, *values)
+        return frozenset(names if share >= _LEAST_BASE else ())
+
+    def _advance(self, number: int, model: GlobalModel) -> None:
+        """Make `model` the newest version in the history."""
+        if self._history.version < 0:
+            if self._initial is None:
+                self._initial, self._identity = model.arrays, model.identity
+            self._listing, self._first_round = Listing.of(self._initial), number
+            self._history.advance(self._initial, None)
+            # A checkpoint has come of training in the subspace that this run holds again.
+            self._subspace = self._planner.last and self._planner.last.policy.subspace
+        if model.identity != self._identity:
+            self._identity = model.identity
+            self._history.advance(model.arrays, self._subspace)
+
+    def _make(
+        self,
+        holding: Holding,
+        number: int,
+        model: GlobalModel,
+        setting: Adaptive | Codec,
+        place: int,
+    ) -> tuple[int, Delivery]:
+        """The count of draws for this reference, and the one for this place."""
+        copy, lossless = holding.copy, isinstance(setting, Codec) and setting.lossless
+        if copy is not None and copy.identity == model.identity and (copy.shared or not lossless):
+            name = copy.name
+            blob = Blob(
+                name=name, copy=name, keep=True, shared=copy.shared, checksum=model.checksum
+            )
+            return 1, Delivery(way="kept", name=name, blob=blob.pack(), copy=copy)
+        references = self._references(holding, number)
+        options = [
+            Option(
+                kind=kind,
+                ways=coding.split(model.arrays, reference, self._history, lossless=lossless),
+                age=age,
+            )
+            for kind, (reference, age) in references.items()
+        ]
+        plan = self._planner.message(setting, model.arrays, options)
+        try:
+            reference = references[plan.option.kind][0].arrays
+            return plan.draws, self._encode(holding, number, model, plan, reference, place)
+        except BudgetError:  # The few tensors that have changed cannot meet the user's rate.
+            plan = self._planner.message(setting, model.arrays, options[-1:])
+            return plan.draws, self._encode(holding, number, model, plan, {}, place)
+
+    def _references(self, holding: Holding, number: int) -> dict[str, tuple[Reference, int]]:
+        """What the node can build on, each with its age in rounds."""
+        found = {}
+        if (copy := holding.copy) is not None and (arrays := copy.load()) is not None:
+            age = min(self._history.version - copy.version, number - copy.round)
+            found["copy"] = Reference(arrays, copy.version), max(age, 1)
+        if holding.base and self._initial is not None:
+            base = {name: t for name, t in self._initial.items() if name in holding.base}
+            found["base"] = Reference(base, 0), max(number - self._first_round, 1)
+        return found | {"nothing": (Reference(), 1)}
+
+    def _encode(
+        self,
+        holding: Holding,
+        number: int,
+        model: GlobalModel,
+        plan: DownlinkPlan,
+        reference: Tensors,
+        place: int,
+    ) -> Delivery:
+        kind, codecs, is_v1 = plan.option.kind, plan.codecs, holding.reads is Reads.BLOBS_V1
+        seed = derived_seed("downlink", model.checksum, number, place)
+        codecs = replace(
+            codecs,
+            folded=seeded(codecs.folded, seed, "folded"),
+            changed=seeded(codecs.changed, seed, "changed"),
+            whole=seeded(codecs.whole, seed, "whole"),
+        )
+        blob = Blob(
+            name=_new_name(),
+            copy=holding.copy.name if holding.copy and kind == "copy" else 0,
+            base=self._listing.only(reference if kind == "base" else ()),
+            keep=plan.keep
+            and not is_v1
+            and (plan.is_shared or self._copies.has_room(model.arrays)),
+            shared=codecs.whole.lossless,
+            checksum=model.checksum,
+        )
+        blob, arrays = coding.encode(model.arrays, reference, plan.option.ways, codecs, blob)
+        copy = None
+        if arrays is not None:
+            copy = ServerCopy(
+                name=blob.name,
+                identity=model.identity,
+                version=self._history.version,
+                round=number,
+                shared=blob.shared,
+                arrays=arrays,
+            )
+            self._copies.add(copy)
+        data = blob_v1.pack_whole(blob) if is_v1 else blob.pack()
+        listed = tuple(blob.base.layout)
+        return Delivery(way=_WAYS[kind], name=blob.name, blob=data, listed=listed, copy=copy)
+
+
+def seeded(codec: Codec, *parts: object) -> Codec:
+    """`codec` with noise of its own for these `parts`, if it draws any."""
+    if not isinstance(codec, Unbiased):
+        return codec
+    return replace(codec, seed=derived_seed(codec.seed, *parts))
+
+
+def _new_name() -> int:
+    """Random, so that no two runs or restarts share one. 0 stands for no copy."""
+    return 1 + secrets.randbits(62)

@@ -1,0 +1,194 @@
+"""The table of transfers in flight. It alone matches answers with them, and judges lateness."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from m22_flwr.arrays import Tensors
+from m22_flwr.exchange.answers import Receipt, Refusal, make_tag, memory_state
+from m22_flwr.exchange.global_model import GlobalModel
+from m22_flwr.exchange.instructions import Instructions
+from m22_flwr.exchange.server.holdings import Delivery
+
+#: The kind of message whose replies have entries in the ledger.
+TRAIN = "train"
+#: A reply to training may come this many rounds late. Until then, its model is held.
+MAX_LATENESS = 10
+# Where no reply can be taken until all are in, inquiries wait for this share of the time.
+_INQUIRY_SHARE = 0.25
+# And no longer than this, since a program that sends its own messages does not tell its timeout.
+_INQUIRY_SECONDS = 120.0
+
+
+@dataclass(kw_only=True, eq=False)
+class Try:
+    """One sending. With no `delivery`, the model goes as plain arrays."""
+
+    delivery: Delivery | None
+    size: int
+    #: Gives the message's id, which a grid sets when it sends.
+    message_id: Callable[[], str] = str
+
+    @property
+    def way(self) -> str:
+        return self.delivery.way if self.delivery else "plain"
+
+    @property
+    def is_inquiry(self) -> bool:
+        return self.way == "inquiry"
+
+
+@dataclass(kw_only=True, eq=False)
+class Transfer:
+    """One message and its reply, with all tries. An adapter gives the fields up to `original`."""
+
+    node: int
+    kind: str
+    round: int
+    model: GlobalModel
+    #: The bytes of arrays that are not NumPy's, and so travel as they are.
+    other_bytes: int = 0
+    #: The norm to which the node was told to clip its update.
+    max_norm: float | None = None
+    #: The message in the adapter's own terms.
+    original: object = None
+    #: On the monotonic clock. No try is sent after it.
+    deadline: float | None = None
+    #: Its place among the round's messages, which unlike a node's id is the same in each run.
+    place: int = 0
+    instructions: Instructions | None = None
+    tries: list[Try] = field(default_factory=list)
+    #: The array bytes of answers that led to another try.
+    spent_bytes: int = 0
+    #: An error that may be the app's own, or that of a node without M22.
+    unexplained: "Answer | None" = None
+    #: Where the ledger lists it.
+    row: int | None = None
+
+    def has_tag(self, tag: int | None) -> bool:
+        if tag is None:
+            return False
+        return tag == make_tag(self.round, self.model.checksum, memory_state(tag))
+
+
+@dataclass(kw_only=True, eq=False)
+class Answer:
+    """What came back: a `payload`, plain `arrays`, `unreadable` ones, a refusal or an error."""
+
+    node: int
+    kind: str
+    #: The id of the message that it answers, where the API tells.
+    reply_to: str = ""
+    #: The bytes of all arrays. `side_bytes` of them are further records, beside the model.
+    size: int = 0
+    side_bytes: int = 0
+    payload: bytes | None = None
+    tag: int | None = None
+    arrays: Tensors = field(default_factory=dict)
+    unreadable: str | None = None
+    error: str | None = None
+    #: It is masked for secure aggregation, so there is nothing to check or decode.
+    is_masked: bool = False
+    #: No try can help: the node is gone, or its app has said that it cannot do this.
+    is_final: bool = False
+    refusal: Refusal | None = None
+    receipt: Receipt | None = None
+    #: The weight that the strategy gives it.
+    weight: float = 1.0
+    #: The reply in the adapter's own terms.
+    original: object = None
+
+
+class Table:
+    """The transfers that await an answer, by node, the oldest first."""
+
+    def __init__(self) -> None:
+        self._rows: dict[int, list[Transfer]] = defaultdict(list)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()  # What is in flight belongs to this process.
+
+    def __iter__(self) -> Iterator[Transfer]:
+        return iter([transfer for own in self._rows.values() for transfer in own])
+
+    def __contains__(self, transfer: Transfer) -> bool:
+        return transfer in self._rows.get(transfer.node, ())
+
+    def add(self, transfer: Transfer) -> None:
+        self._rows[transfer.node].append(transfer)
+
+    def remove(self, transfer: Transfer) -> None:
+        self._rows[transfer.node].remove(transfer)
+        if not self._rows[transfer.node]:
+            del self._rows[transfer.node]
+
+    def match(self, answers: Sequence[Answer]) -> list[tuple[Transfer, Try] | None]:
+        """The try that each answer belongs to. No try gets two.
+
+        The message's id tells, or else the blob's name or the payload's tag. An answer with none
+        of these belongs to its node's newest transfer.
+        """
+        by_id = {
+            each.message_id(): (transfer, each)
+            for node in self._nodes(answers)
+            for transfer in self._rows.get(node, ())
+            for each in transfer.tries
+        }
+        found: list[tuple[Transfer, Try] | None] = [None] * len(answers)
+        taken: set[Try] = set()
+        for is_guess in (False, True):
+            for place, answer in enumerate(answers):
+                if found[place] is not None:
+                    continue
+                if answer.reply_to and answer.reply_to in by_id:
+                    candidates = [by_id[answer.reply_to]]
+                else:
+                    candidates = self._candidates(answer, is_guess=is_guess)
+                found[place] = next((pair for pair in candidates if pair[1] not in taken), None)
+                if (pair := found[place]) is not None:
+                    taken.add(pair[1])
+        return found
+
+    def expire(self, number: int) -> None:
+        """Forget the transfers whose replies would be too late in this round."""
+        for transfer in self:
+            lateness = MAX_LATENESS if transfer.kind == TRAIN else 1
+            if not 0 <= number - transfer.round <= lateness:
+                self.remove(transfer)
+
+    @staticmethod
+    def deadline(timeout: float | None) -> float | None:
+        return None if timeout is None else time.monotonic() + timeout
+
+    @staticmethod
+    def time_left(transfers: Sequence[Transfer]) -> float | None:
+        """How long to wait for these, in seconds. None is for ever."""
+        deadlines = [each.deadline for each in transfers if each.deadline is not None]
+        if not deadlines or len(deadlines) < len(transfers):
+            return None
+        return max(max(deadlines) - time.monotonic(), 0.0)
+
+    @staticmethod
+    def inquiry_wait(seconds: float | None) -> float | None:
+        """How much of the time that is left may go to inquiries, where nothing else can be sent."""
+        return None if seconds is None else min(seconds * _INQUIRY_SHARE, _INQUIRY_SECONDS)
+
+    def _nodes(self, answers: Sequence[Answer]) -> set[int]:
+        """The nodes that may be meant. For one that is gone, the SuperLink answers as itself."""
+        nodes = {answer.node for answer in answers}
+        return nodes if nodes <= self._rows.keys() else set(self._rows)
+
+    def _candidates(self, answer: Answer, *, is_guess: bool) -> list[tuple[Transfer, Try]]:
+        own = [each for each in self._rows.get(answer.node, ()) if each.kind == answer.kind]
+        if answer.refusal and answer.refusal.blob:
+            tries = ((transfer, each) for transfer in own for each in transfer.tries)
+            return [(t, each) for t, each in tries if _name(each) == answer.refusal.blob]
+        if not is_guess:
+            return [(each, each.tries[-1]) for each in own if each.has_tag(answer.tag)]
+        # A payload that no tag explains must not use up a transfer whose reply may yet come.
+        return [(each, each.tries[-1]) for each in own[::-1][: 1 if answer.payload else None]]
+
+
+def _name(each: Try) -> int | None:
+    return each.delivery.name if each.delivery else None

@@ -1,0 +1,83 @@
+"""What follows an answer: the end of its transfer, or which try comes next.
+
+the node says                   what follows
+it lacks a reference            a blob that builds on what it has; in the end, plain arrays
+an error, and it has M22        the end: the error is the app's own
+an error, and it is unknown     an inquiry, which runs no app. If that is answered, the error
+                                was the app's own. If not, plain arrays
+a reply that ignored the blob   plain arrays, as it was made without the model
+"""
+
+import logging
+from enum import Enum, auto
+
+from m22_flwr.exchange.server.downlink import Downlink
+from m22_flwr.exchange.server.holdings import Reads
+from m22_flwr.exchange.server.table import Answer, Transfer
+from m22_flwr.log import Once
+from m22_flwr.references.blob_v1 import NEEDS_MODEL
+
+# After so many tries, the model goes as plain arrays.
+_MOST_BLOBS = 3
+# A node that has twice needed plain arrays gets them for the rest of the run.
+_STRIKES = 2
+
+
+class Next(Enum):
+    END = auto()
+    BLOB = auto()
+    INQUIRY = auto()
+    PLAIN = auto()
+
+
+class Tries:
+    """Tells `downlink` what each answer shows of its node."""
+
+    def __init__(self, downlink: Downlink) -> None:
+        self._downlink, self._once = downlink, Once()
+
+    def after(self, transfer: Transfer, answer: Answer) -> Next:
+        delivery, node = transfer.tries[-1].delivery, transfer.node
+        if answer.is_final:
+            is_first_inquiry = len(transfer.tries) == 1 and transfer.tries[0].is_inquiry
+            return Next.BLOB if is_first_inquiry else Next.END
+        if delivery is None:
+            self._after_plain(transfer, answer)
+            return Next.END
+        if answer.receipt is not None:
+            self._downlink.confirm(node, delivery, answer.receipt)
+            return Next.END
+        if answer.refusal is not None:
+            self._downlink.refuse(node, delivery, answer.refusal)
+            if transfer.unexplained:
+                return Next.END
+            cannot_decode = delivery.way == "whole" and answer.refusal.blob is not None
+            is_hopeless = cannot_decode or len(transfer.tries) >= _MOST_BLOBS
+            return Next.PLAIN if is_hopeless else Next.BLOB
+        if answer.error is None:
+            return Next.PLAIN
+        holding = self._downlink.holdings[node]
+        if NEEDS_MODEL in answer.error:  # A released node has no other way to say so.
+            was_known, holding.reads = holding.reads is Reads.BLOBS_V1, Reads.BLOBS_V1
+            holding.copy, holding.base, transfer.unexplained = None, frozenset(), None
+            return Next.PLAIN if was_known else Next.BLOB
+        if delivery.way == "inquiry":
+            return Next.PLAIN
+        if holding.reads is not Reads.UNKNOWN:
+            return Next.END
+        transfer.unexplained = answer
+        return Next.INQUIRY
+
+    def _after_plain(self, transfer: Transfer, answer: Answer) -> None:
+        transfer.unexplained = None
+        if answer.error is not None or not transfer.model.arrays:
+            return
+        holding = self._downlink.holdings[transfer.node]
+        if len(transfer.tries) > 1 and holding.reads in (Reads.UNKNOWN, Reads.ARRAYS):
+            holding.reads, holding.strikes = Reads.ARRAYS, holding.strikes + 1
+            text = "M22: node %d cannot read a compressed model, and gets plain arrays."
+            self._once.log("plain", logging.INFO, text, transfer.node)
+        # A node that writes today's payloads has M22, and may have failed by chance.
+        is_current = answer.payload is not None and not answer.payload.startswith(b"M22\1")
+        if is_current and holding.reads is Reads.ARRAYS and holding.strikes < _STRIKES:
+            holding.reads = Reads.UNKNOWN

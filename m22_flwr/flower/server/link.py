@@ -1,0 +1,97 @@
+"""What the adapters of both APIs share: settings into an exchange, and bytes into its terms."""
+
+import atexit
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+
+from m22_flwr.codecs.tensors.rules import TensorRate
+from m22_flwr.errors import PayloadError, SettingsError
+from m22_flwr.exchange.global_model import GlobalModel, flattened
+from m22_flwr.exchange.server.core import Exchange
+from m22_flwr.exchange.server.table import Answer
+from m22_flwr.feedback import FeedbackSettings
+from m22_flwr.flower import wire
+from m22_flwr.model.reading.description import describe
+from m22_flwr.planner.planner import CodecChoice, Planner
+from m22_flwr.references import files
+from m22_flwr.references.base import as_arrays
+
+#: How long a round waits where its own timeout is unknown, in seconds: Flower's default.
+TIMEOUT = 3600.0
+
+
+def make_exchange(
+    codec: CodecChoice | None,
+    downlink: CodecChoice | None,
+    feedback: FeedbackSettings,
+    tensor_rates: Mapping[str, TensorRate] | None,
+    base: object,
+) -> Exchange:
+    """Raises `SettingsError` for any setting that cannot be used."""
+    planner = Planner(codec, downlink, feedback, tensor_rates)
+    try:
+        initial = None if base is None else {n: t.copy() for n, t in as_arrays(base).items()}
+    except TypeError as error:
+        raise SettingsError(f"On the server, {error}.") from None
+    return Exchange(planner, initial)
+
+
+@cache
+def clean_up_at_exit(run: int) -> None:
+    """A simulation's nodes share this machine, and no message tells them that the run is over."""
+    atexit.register(files.remove_run, files.default_folder(), run)
+
+
+class Models:
+    """Examines a message's arrays once, however many nodes are sent them."""
+
+    def __init__(self) -> None:
+        self._key: object = None
+        self._found = GlobalModel({}), 0
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+    def of(
+        self, records: Mapping[str, Mapping[str, bytes]], main: str | None, *, is_training: bool
+    ) -> tuple[GlobalModel, int]:
+        """The records that hold NumPy arrays as one model, and the bytes of the others."""
+        key = main, flattened(records, None), list(flattened(records, None))
+        if key != self._key:
+            self._key, self._found = key, _examined(records, main, is_training=is_training)
+        return self._found
+
+
+def _examined(
+    records: Mapping[str, Mapping[str, bytes]], main: str | None, *, is_training: bool
+) -> tuple[GlobalModel, int]:
+    arrays = {}
+    for key, tensors in records.items():
+        try:
+            arrays[key] = wire.views(tensors)
+        except ValueError as error:
+            if key == main and is_training:
+                raise SettingsError(
+                    f"M22 compresses models that are sent as NumPy arrays, and this one is {error}"
+                ) from error
+    if not arrays.get(main or ""):
+        arrays = {}
+    sizes = {key: sum(map(len, tensors.values())) for key, tensors in records.items()}
+    size = sum(sizes[key] for key in arrays)
+    return GlobalModel(flattened(arrays, main), size), sum(sizes.values()) - size
+
+
+def read_arrays(answer: Answer, tensors: Mapping[str, bytes], stype: str) -> None:
+    """Give `answer` a reply's serialised model, or its payload."""
+    answer.size += sum(map(len, tensors.values()))
+    answer.payload = wire.payload_in(tensors, stype)
+    if answer.payload is not None:
+        with suppress(PayloadError):
+            answer.tag = describe(answer.payload).tag
+        return
+    try:
+        answer.arrays = wire.views(tensors)
+    except ValueError as error:
+        # Under another type, the bytes are for the user's strategy to read.
+        answer.unreadable = str(error) if stype == wire.NUMPY_STYPE else None

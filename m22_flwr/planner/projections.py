@@ -1,0 +1,38 @@
+"""Exact random projections of an update, on directions that all nodes and rounds share.
+
+An update is cut into rows, which are summed under random signs: a count sketch. That is linear, and
+it keeps inner products to about 9%. So a few hundred numbers tell the true aggregate from noise.
+"""
+
+from collections.abc import Set
+
+import numpy as np
+
+from m22_flwr.arrays import Array, Tensors
+from m22_flwr.bitstream.layout import is_float
+from m22_flwr.bitstream.noise import random_signs
+from m22_flwr.codecs.tensors.roles import split_vectors
+from m22_flwr.model.policy import Subspace
+
+#: A prime, so that the rows fall in step with those of no weight.
+PROJECTIONS = 251
+
+
+def measured_names(model: Tensors, subspace: Subspace | None) -> Set[str]:
+    """The tensors that are projected: those that are folded, or else all weights."""
+    if subspace:
+        return {name for name, fold in subspace.folds.items() if fold > 1}
+    return split_vectors({name: t for name, t in model.items() if is_float(t.dtype)})[0].keys()
+
+
+def project(updates: Tensors) -> Array:
+    """The projections of these tensors together."""
+    total = np.zeros(PROJECTIONS)
+    with np.errstate(all="ignore"):
+        for name, update in updates.items():
+            flat = update.ravel()
+            rows, rest = divmod(len(flat), PROJECTIONS)
+            signs = random_signs(0, f"projection:{name}", rows + 1)
+            total += signs[:rows] @ flat[: len(flat) - rest].reshape(rows, PROJECTIONS)
+            total[:rest] += signs[rows] * flat[len(flat) - rest :]
+    return total

@@ -1,0 +1,123 @@
+"""What the rounds so far have shown: all that the planner knows of the replies."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from m22_flwr.arrays import Array
+from m22_flwr.planner.constants import FAR_OUT, MOST_DRAWS
+from m22_flwr.planner.projections import PROJECTIONS
+
+
+def _zeros() -> Array:
+    return np.zeros(PROJECTIONS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sample:
+    """One reply: its weight, the projections that the node states, and how many values it moved."""
+
+    weight: float
+    stated: Array | None
+    moving: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """Energies are given over that of the last round's true aggregate."""
+
+    rounds: int = 0
+    #: What the last plan asked for: the noise of a reply's quantizer, and the fold.
+    reply_noise: float | None = None
+    fold: int | None = None
+    #: How many values a node moves, and how many nodes of equal weight would average as well.
+    moving: float | None = None
+    nodes: float | None = None
+    #: The noise that reached the aggregate.
+    noise: float | None = None
+    #: The aggregate's noise for each unit of a reply's. It is 1 / n for equal updates, 1 for
+    #: independent ones, and more where they cancel.
+    noise_gain: float = 1.0
+    #: The variance of the aggregate, from the nodes' disagreement: what plain training has too.
+    training_noise: float = 1.0
+    #: The share of the round before's error that this round's training surely undid.
+    pushback: float = 0.0
+    #: How far the model has moved in its subspace, over what training asked. 1 in a fresh one.
+    pace: float = 1.0
+    #: Projections: the last error, and the sums of true and of decoded aggregates at this fold.
+    error: Array = field(default_factory=_zeros, repr=False)
+    asked: Array = field(default_factory=_zeros, repr=False)
+    made: Array = field(default_factory=_zeros, repr=False)
+
+
+def updated(
+    record: Record, samples: Sequence[Sample], decoded: Array, reply_noise: float, fold: int
+) -> Record:
+    """`record` after a round. `decoded` is the weighted sum of what the server got, projected."""
+    samples = [each for each in samples if 0 < each.weight < math.inf]
+    if fold != record.fold:
+        record = replace(record, asked=_zeros(), made=_zeros(), pace=1.0)
+    record = replace(record, reply_noise=reply_noise, fold=fold, pushback=0.0, noise=None)
+    if not samples:
+        return record
+    moving = _median([each.moving for each in samples], [each.weight for each in samples])
+    record = replace(record, rounds=record.rounds + 1, moving=moving or record.moving)
+
+    trusted = _trusted(samples)
+    weights = np.array([each.weight for each in trusted])
+    stated = np.array([each.stated for each in trusted], np.float64)
+    if not stated.any():
+        return replace(record, error=_zeros())
+    shares = weights / weights.sum()
+    true = shares @ stated
+    own = float(shares**2 @ np.square(stated).sum(axis=1))
+    signal = max(float(true @ true), own * np.finfo(np.float32).eps ** 2)
+    nodes = 1 / float(shares @ shares)
+    spread = float(shares**2 @ np.square(stated - true).sum(axis=1))
+    record = replace(
+        record,
+        nodes=min(nodes, MOST_DRAWS),
+        noise_gain=own / signal,
+        training_noise=spread / (1 - 1 / nodes) / signal if nodes > 1 else 1.0,
+        pushback=_pushback(true, record.error),
+        error=_zeros(),
+    )
+    # With a node set aside, what was decoded holds more than what is known to be true.
+    if len(trusted) < len(samples) or not np.isfinite(decoded).all():
+        return record
+    arrived = decoded / weights.sum()
+    error, asked, made = arrived - true, record.asked + true, record.made + arrived
+    pace = float(made @ made) / (fold * float(asked @ asked)) if asked.any() else 1.0
+    noise = float(error @ error) / signal
+    return replace(record, noise=noise, pace=pace, error=error, asked=asked, made=made)
+
+
+def _trusted(samples: Sequence[Sample]) -> list[Sample]:
+    """Those whose projections are there, and are not far longer than is usual."""
+    lengths = [
+        (each, float(np.linalg.norm(each.stated.astype(np.float64))))
+        for each in samples
+        if each.stated is not None and np.isfinite(each.stated).all()
+    ]
+    if not lengths:
+        return []
+    usual = _median([length for _, length in lengths], [each.weight for each, _ in lengths])
+    return [each for each, length in lengths if length <= FAR_OUT * usual]
+
+
+def _median(values: Sequence[float], weights: Sequence[float]) -> float:
+    """The weighted median. Of two that weigh the same, the larger."""
+    order = np.argsort(values)
+    below = np.cumsum(np.asarray(weights)[order])
+    return float(values[order[np.searchsorted(below, below[-1] / 2, "right")]])
+
+
+def _pushback(true: Array, error: Array) -> float:
+    """The slope of this aggregate against the last one's error, less what chance explains."""
+    if not error.any():
+        return 0.0
+    slope = -float(true @ error) / float(error @ error)
+    deviation = math.sqrt(float(true @ true) / float(error @ error) / PROJECTIONS)
+    return max(slope - FAR_OUT * deviation, 0.0)

@@ -1,0 +1,187 @@
+"""The plan for a round's replies: codec, rates by tensor and subspace."""
+
+import math
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+
+from m22_flwr.adaptive import Adaptive
+from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.layout import float_count, is_float
+from m22_flwr.codecs import Codec, Unbiased, Uncompressed
+from m22_flwr.codecs.tensors.measures import is_tiny
+from m22_flwr.codecs.tensors.roles import split_vectors
+from m22_flwr.codecs.tensors.rules import TensorRates
+from m22_flwr.codecs.unbiased.quantizer import bits_for, noise_at
+from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.planner import constants as c
+from m22_flwr.planner.record import Record
+
+#: A round's instructions name each fold by one digit of base 36.
+_LARGEST_FOLD = 32
+
+
+class Aggregation(Enum):
+    """What is known of a strategy from its code."""
+
+    #: Its result is the weighted mean of this round's replies, as FedAvg's.
+    MEAN = auto()
+    #: It takes that mean, and adds something of its own, such as server momentum.
+    LINEAR = auto()
+    #: Noise in a reply changes its result: a median, a second moment.
+    SENSITIVE = auto()
+    #: It clips and adds noise for privacy, so no choice may depend on the replies.
+    PRIVATE = auto()
+    UNKNOWN = auto()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Situation:
+    """What is known of a round before it starts."""
+
+    round: int = 1
+    aggregation: Aggregation = Aggregation.UNKNOWN
+    #: How many nodes are asked.
+    nodes: int = 1
+    #: The share of the fleet that hears a round, and of all messages that went to known nodes.
+    hearing: float = 1.0
+    returning: float = 0.0
+    #: Whether the downlink can follow a subspace.
+    may_fold: bool = False
+
+
+@dataclass(frozen=True)
+class UplinkPlan:
+    codec: Codec
+    policy: Policy = field(default_factory=Policy)
+    #: The noise that a reply's quantizer is meant to add. None where nothing is measured.
+    reply_noise: float | None = None
+    fold: int = 1
+    reason: str = ""
+
+
+def plan_uplink(
+    settings: Adaptive, model: Tensors, situation: Situation, record: Record
+) -> UplinkPlan:
+    """The plan for replies to `model`, of which only the layout counts."""
+    if travels_exactly(settings, model):
+        return UplinkPlan(Uncompressed(), reason="the model is tiny")
+    aggregation = situation.aggregation
+    if aggregation is Aggregation.PRIVATE:
+        plan = _unfolded(settings, model, Record(), c.FAITHFUL_NOISE, "the strategy is private")
+        return replace(plan, reply_noise=None)
+
+    moving = record.moving or float_count(model)
+    capacity = min(math.sqrt(moving / c.VALUES_FOR_EQUAL_NOISE), c.MOST_NOISE)
+    most_noise = c.MOST_PUSHBACK / record.pushback if record.pushback else math.inf
+    training_noise = min(max(record.training_noise, c.LEAST_TRAINING_NOISE), 1)
+    allowed = min(capacity * training_noise, most_noise)
+    gain = record.noise_gain
+    if record.noise is not None and record.reply_noise and record.fold == 1:
+        gain = max(gain, record.noise / record.reply_noise)
+
+    is_mean = aggregation is Aggregation.MEAN or settings.weighted_sum
+    if not (is_mean or aggregation is Aggregation.LINEAR):
+        noise = min(c.FAITHFUL_NOISE, allowed / gain)
+        return _unfolded(settings, model, record, noise, "the strategy may act on single replies")
+
+    fold = _fold(min(capacity, most_noise), record) if is_mean and situation.may_fold else 1
+    if fold > 1 and (plan := _folded(settings, model, situation, record, fold)):
+        return plan
+    last = record.reply_noise if record.fold == 1 and record.reply_noise else 1.0
+    noise = min(allowed / gain, c.NOISE_GROWTH * last)
+    reason = f"the aggregate bears a noise of {allowed:.2g}, and gets {gain:.2g} of a reply's"
+    plan = _unfolded(settings, model, record, noise, reason)
+    averaging = min(record.nodes or situation.nodes, situation.nodes, c.MOST_DRAWS)
+    policy = replace(
+        plan.policy,
+        tolerance=tolerance(record) * max(averaging, 1),
+        rates=_small_weights(settings, model, plan),
+    )
+    return replace(plan, policy=policy)
+
+
+def travels_exactly(settings: Adaptive, model: Tensors) -> bool:
+    widest = max((8 * t.itemsize for t in model.values() if is_float(t.dtype)), default=0)
+    return is_tiny(model) and widest <= (settings.max_rate or widest)
+
+
+def tolerance(record: Record) -> float:
+    """A round may replace a tensor, until two have shown that the nodes do not pull apart."""
+    is_nudged = record.rounds >= 2 and record.noise_gain <= c.FAR_OUT
+    return c.NUDGED_TOLERANCE if is_nudged else c.REPLACED_TOLERANCE
+
+
+def bounded(rate: float, values: int, max_rate: float | None) -> float:
+    """`rate`, but no less than is worth an exchange, and no more than the user allows."""
+    least = min(8 * c.LEAST_BYTES / max(values, 1), 32)
+    return min(float(f"{max(rate, least):.3g}"), float(max_rate or math.inf))
+
+
+def _unfolded(
+    settings: Adaptive, model: Tensors, record: Record, noise: float, reason: str
+) -> UplinkPlan:
+    values = float_count(model)
+    moving_share = min((record.moving or values) / values, 1)
+    rate = bounded(bits_for(noise) * moving_share, values, settings.max_rate)
+    policy = Policy(tolerance=tolerance(record), max_rate=settings.max_rate, keeps_structure=True)
+    return UplinkPlan(Unbiased(rate=rate), policy, noise_at(rate / moving_share), 1, reason)
+
+
+def _fold(allowed: float, record: Record) -> int:
+    """The largest power of two whose noise is allowed. Each such subspace holds the narrower."""
+    fold = 2 ** math.floor(math.log2((1 + allowed) / (1 + c.FOLDED_NOISE)))
+    if record.fold is not None:
+        keeps_pace = c.KEEPS_UP <= record.pace <= (1 + c.FOLDED_NOISE) / c.KEEPS_UP
+        fold = min(fold, record.fold if keeps_pace else record.fold // 2)
+    return int(fold) if fold >= c.LEAST_FOLD else 1
+
+
+def _folded(
+    settings: Adaptive, model: Tensors, situation: Situation, record: Record, fold: int
+) -> UplinkPlan | None:
+    """None if the tensors that are too small to fold would take most of the bits."""
+    values = float_count(model)
+    large = [name for name, t in model.items() if is_float(t.dtype) and t.size >= c.SMALL_TENSOR]
+    small = values - sum(model[name].size for name in large)
+    moving = max((record.moving or values) - small, 0)
+    if small >= moving / c.LEAST_FOLD:
+        return None
+    noise = min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
+    # To meet a cap, a narrower subspace adds less noise than a coarser quantizer.
+    while (rate := bits_for(noise) * (small + moving / fold) / values) > (
+        settings.max_rate or rate
+    ):
+        if fold == _LARGEST_FOLD:
+            break
+        fold *= 2
+    is_renewed = situation.hearing >= c.MOST_NODES
+    policy = Policy(
+        tolerance=c.NUDGED_TOLERANCE,
+        max_rate=settings.max_rate,
+        keeps_structure=True,
+        subspace=Subspace(
+            key=situation.round if is_renewed else 0, folds=dict.fromkeys(large, fold)
+        ),
+    )
+    reason = (
+        f"all nodes fold {fold} values into one, in a {'new' if is_renewed else 'held'} subspace"
+    )
+    codec = Unbiased(rate=bounded(rate, values, settings.max_rate))
+    return UplinkPlan(codec, policy, noise, fold, reason)
+
+
+def _small_weights(settings: Adaptive, model: Tensors, plan: UplinkPlan) -> TensorRates:
+    """A rate of their own for a large model's few small weights, such as its head.
+
+    They may add a tenth to the payload, and nothing beyond the user's cap.
+    """
+    assert isinstance(plan.codec, Unbiased)
+    values, rate = float_count(model), plan.codec.rate
+    if (plan.reply_noise or 0) < c.NOISE_GROWTH or values < c.VALUES_FOR_EQUAL_NOISE * c.MOST_NOISE:
+        return TensorRates()
+    spare_bits = values * min(rate / 10, (settings.max_rate or math.inf) - rate)
+    weights = split_vectors({name: t for name, t in model.items() if is_float(t.dtype)})[0]
+    small = {name: t.size for name, t in weights.items() if t.size < c.SMALL_TENSOR}
+    if c.CHANGE_RATE * sum(small.values()) > spare_bits:
+        return TensorRates()
+    return TensorRates(tuple((name, c.CHANGE_RATE) for name in small))

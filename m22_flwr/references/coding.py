@@ -1,0 +1,165 @@
+"""A model against a reference, into a blob and out again.
+
+Each tensor goes one of five ways, whatever the reference is:
+
+    unchanged  the reference has it, and nothing travels
+    folded     it has moved inside the subspace only, so its short form is all that travels
+    changed    its difference from the reference travels
+    whole      the reference has nothing like it, so it travels by itself
+    exact      it is frozen and the reference lacks it, so it travels once, bit for bit
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from m22_flwr.arrays import Array, Tensors
+from m22_flwr.bitstream.layout import float_count, is_float, is_number
+from m22_flwr.bitstream.stream import require
+from m22_flwr.codecs import Codec
+from m22_flwr.codecs.payload import opened
+from m22_flwr.codecs.tensors.measures import energy, finite_sample, is_identical
+from m22_flwr.model.decoding import decode_model
+from m22_flwr.model.encoding import encode_model, route_model
+from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.references.blob import ENVELOPE_BYTES, Blob
+from m22_flwr.references.history import History, is_unchanged
+from m22_flwr.references.probes import agree, probes
+
+# A reference whose difference has more than this share of the model's energy is of another model.
+_FOREIGN = 0.5
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Arrays that a node holds, and the version of the server's model that they stand for."""
+
+    arrays: Tensors = field(default_factory=dict)
+    version: int = 0
+
+
+@dataclass
+class Split:
+    """The tensors that travel, by their way."""
+
+    folded: dict[str, Array] = field(default_factory=dict)
+    changed: dict[str, Array] = field(default_factory=dict)
+    whole: dict[str, Array] = field(default_factory=dict)
+    exact: dict[str, Array] = field(default_factory=dict)
+    subspace: Subspace | None = None
+    #: Of the folded tensors: the rows that have not moved, and the short form's count of values.
+    still_rows: dict[str, Array] = field(default_factory=dict)
+    short_values: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Codecs:
+    """The codec for each way, and the policy of all."""
+
+    folded: Codec
+    changed: Codec
+    whole: Codec
+    policy: Policy
+
+
+def split(model: Tensors, reference: Reference, history: History, *, lossless: bool) -> Split:
+    """How `model`, the newest version in `history`, goes to a node that holds `reference`."""
+    found, is_same = Split(), is_identical if lossless else is_unchanged
+    for name, tensor in model.items():
+        held = reference.arrays.get(name)
+        if held is not None and is_same(tensor, held):
+            continue
+        if not lossless and history.is_frozen(name):
+            found.exact[name] = tensor
+        elif not lossless and held is not None and _is_comparable(tensor, held):
+            found.changed[name] = tensor
+        else:
+            found.whole[name] = tensor
+    if _is_foreign(found.changed, reference.arrays):
+        found.whole, found.changed = found.whole | found.changed, {}
+    elif any(history.stayed_inside(name, reference.version) for name in found.changed):
+        _fold(found, reference.version, history)
+    return found
+
+
+def encode(
+    model: Tensors, reference: Tensors, ways: Split, codecs: Codecs, blob: Blob
+) -> tuple[Blob, Tensors | None]:
+    """`blob` with the model in it and, if the node is to keep that, the copy that it will have."""
+    policy = replace(codecs.policy, shared=False, keeps_structure=True, spent=ENVELOPE_BYTES)
+    arrived = dict(reference)
+
+    def payload(tensors: Tensors, source: Tensors, codec: Codec, policy: Policy) -> bytes:
+        if not tensors:
+            return b""
+        routing = route_model(tensors, source, codec, policy)
+        for name in routing.updates.keys() & ways.still_rows.keys():
+            routing.updates[name][ways.still_rows[name]] = 0
+        encoded = encode_model(routing, codec, decoded=blob.keep and not codec.lossless)
+        if blob.keep:
+            arrived.update(tensors if codec.lossless else encoded.model())
+        return encoded.payload
+
+    against = replace(policy, least_error=True)
+    inside = replace(against, subspace=ways.subspace, tolerance=None)
+    rates = policy.rates.at_least(getattr(codecs.whole, "rate", 0))
+    alone = replace(policy, rates=rates, whole=True, exact=ways.exact.keys())
+    by_itself = {name: t for name, t in model.items() if name in ways.whole or name in ways.exact}
+    pool = {name: place for place, name in enumerate({**reference, **by_itself})}
+    blob = replace(
+        blob,
+        folded=payload(ways.folded, reference, codecs.folded, inside),
+        changed=payload(ways.changed, reference, codecs.changed, against),
+        whole=payload(by_itself, {}, codecs.whole, replace(alone, tolerance=None, max_rate=None)),
+        order=() if list(pool) == list(model) else tuple(pool[name] for name in model),
+    )
+    if not blob.keep:
+        return blob, None
+    copy = {name: arrived[name] for name in model}
+    return replace(blob, probes=tuple(probes(copy)) if blob.copy else ()), copy
+
+
+def decode(blob: Blob, reference: Tensors) -> dict[str, Array]:
+    """The model in `blob`. It may share tensors with `reference`."""
+    pool = dict(reference)
+    for payload, source in ((blob.folded, reference), (blob.changed, reference), (blob.whole, {})):
+        if payload:
+            pool |= decode_model(opened(payload, source), source)
+    names = list(pool)
+    require(all(0 <= place < len(names) for place in blob.order), "a tensor has no place")
+    model = {names[place]: pool[names[place]] for place in blob.order} or pool
+    is_right = not blob.probes or agree(probes(model), np.array(blob.probes))
+    require(is_right, "the node's copy has drifted from the server's")
+    return model
+
+
+def _is_comparable(tensor: Array, held: Array) -> bool:
+    is_alike = is_float(tensor.dtype) == is_float(held.dtype)
+    return tensor.shape == held.shape and is_alike and is_number(tensor.dtype)
+
+
+def _is_foreign(tensors: Tensors, reference: Tensors) -> bool:
+    """Whether most values are about as far from the reference as from zero."""
+    far = 0
+    for name, tensor in tensors.items():
+        if is_float(tensor.dtype):
+            new, old = finite_sample(tensor, 256), finite_sample(reference[name], 256)
+            if energy(new - old) > _FOREIGN * energy(new):
+                far += tensor.size
+    return 2 * far > float_count(tensors)
+
+
+def _fold(ways: Split, since: int, history: History) -> None:
+    """Move to `folded` what has stayed inside the subspace, and what is too small to be folded."""
+    assert history.subspace is not None
+    ways.subspace = history.subspace
+    for name, tensor in list(ways.changed.items()):
+        fold = ways.subspace.folds.get(name, 1)
+        if fold > 1 and not history.stayed_inside(name, since):
+            continue
+        ways.folded[name] = ways.changed.pop(name)
+        moving = 1.0
+        if tensor.ndim > 1 and tensor.size:
+            ways.still_rows[name] = history.still_rows(name, since)
+            moving -= len(ways.still_rows[name]) / len(tensor)
+        ways.short_values += moving * tensor.size / fold
