@@ -86,18 +86,14 @@ def plan_uplink(
 
     fold = _fold(min(capacity, most_noise), record) if is_mean and situation.may_fold else 1
     if fold > 1 and (plan := _folded(settings, model, situation, record, fold)):
-        return plan
+        return _with_small_weights(plan, model)
     last = record.reply_noise if record.fold == 1 and record.reply_noise else 1.0
     noise = min(allowed / gain, c.NOISE_GROWTH * last)
     reason = f"the aggregate bears a noise of {allowed:.2g}, and gets {gain:.2g} of a reply's"
     plan = _unfolded(settings, model, record, noise, reason)
     averaging = min(record.nodes or situation.nodes, situation.nodes, c.MOST_DRAWS)
-    policy = replace(
-        plan.policy,
-        tolerance=tolerance(record) * max(averaging, 1),
-        rates=_small_weights(settings, model, plan),
-    )
-    return replace(plan, policy=policy)
+    policy = replace(plan.policy, tolerance=tolerance(record) * max(averaging, 1))
+    return _with_small_weights(replace(plan, policy=policy), model)
 
 
 def travels_exactly(settings: Adaptive, model: Tensors) -> bool:
@@ -129,7 +125,7 @@ def _unfolded(
 
 def _fold(allowed: float, record: Record) -> int:
     """The largest power of two whose noise is allowed. Each such subspace holds the narrower."""
-    fold = 2 ** math.floor(math.log2((1 + allowed) / (1 + c.FOLDED_NOISE)))
+    fold = 2 ** math.floor(math.log2(1 + allowed))
     if record.fold is not None:
         keeps_pace = c.KEEPS_UP <= record.pace <= (1 + c.FOLDED_NOISE) / c.KEEPS_UP
         fold = min(fold, record.fold if keeps_pace else record.fold // 2)
@@ -170,18 +166,18 @@ def _folded(
     return UplinkPlan(codec, policy, noise, fold, reason)
 
 
-def _small_weights(settings: Adaptive, model: Tensors, plan: UplinkPlan) -> TensorRates:
+def _with_small_weights(plan: UplinkPlan, model: Tensors) -> UplinkPlan:
     """A rate of their own for a large model's few small weights, such as its head.
 
     They may add a tenth to the payload, and nothing beyond the user's cap.
     """
     assert isinstance(plan.codec, Unbiased)
-    values, rate = float_count(model), plan.codec.rate
-    if (plan.reply_noise or 0) < c.NOISE_GROWTH or values < c.VALUES_FOR_EQUAL_NOISE * c.MOST_NOISE:
-        return TensorRates()
-    spare_bits = values * min(rate / 10, (settings.max_rate or math.inf) - rate)
     weights = split_vectors({name: t for name, t in model.items() if is_float(t.dtype)})[0]
     small = {name: t.size for name, t in weights.items() if t.size < c.SMALL_TENSOR}
-    if c.CHANGE_RATE * sum(small.values()) > spare_bits:
-        return TensorRates()
-    return TensorRates(tuple((name, c.CHANGE_RATE) for name in small))
+    spare_rate = min(plan.codec.rate / 10, (plan.policy.max_rate or math.inf) - plan.codec.rate)
+    rate = min(spare_rate * float_count(model) / max(sum(small.values()), 1), c.WHOLE_RATE)
+    is_large = float_count(model) > c.MOST_NOISE * c.VALUES_FOR_EQUAL_NOISE
+    if not is_large or rate < max(c.CHANGE_RATE, 2 * plan.codec.rate):
+        return plan
+    rates = TensorRates(tuple((name, math.floor(10 * rate) / 10) for name in small))
+    return replace(plan, policy=replace(plan.policy, rates=rates))

@@ -6,6 +6,7 @@ from contextlib import suppress
 from importlib import import_module
 from io import BytesIO
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -66,7 +67,10 @@ def released(request, tmp_path_factory):
     ours = unload()
     sys.path.insert(0, str(folder))
     try:
-        return import_module("m22_flwr")
+        library = import_module("m22_flwr")
+        # A release may load a name on first use, and would by then find today's modules.
+        names = {name: getattr(library, name) for name in library.__all__}
+        return SimpleNamespace(commit=request.param, **names)
     except ModuleNotFoundError as error:
         if error.name.split(".")[0] not in ("constriction", "flwr"):
             raise

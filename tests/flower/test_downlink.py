@@ -8,8 +8,8 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp.strategy import FedAvg
 
 from m22_flwr import M22, Adaptive, M22Plus, SettingsError, Unbiased, Uncompressed
-from m22_flwr.downlink import lineage
-from m22_flwr.downlink.broadcaster import MAX_LINEAGES
+from m22_flwr.exchange.server.holdings import ServerCopy
+from m22_flwr.references import coding
 from tests.flower.federation import (
     Federation,
     Node,
@@ -92,14 +92,12 @@ def test_a_whole_downlink_is_billed_as_it_is_sent(two_apis):
     assert strategy.ledger.downlink_bytes == 8 * (4 * VALUES + 256)
 
 
-def test_a_change_is_encoded_once_for_all_nodes(monkeypatch):
-    calls, encode = [], lineage.encode_change
-    monkeypatch.setattr(
-        lineage, "encode_change", lambda *a, **k: calls.append(1) or encode(*a, **k)
-    )
+def test_a_model_is_encoded_once_for_all_nodes(monkeypatch):
+    calls, encode = [], coding.encode
+    monkeypatch.setattr(coding, "encode", lambda *given: calls.append(1) or encode(*given))
     federation = Federation("message", [Node(nudge)] * 5)
     federation.train(federation.wrap(downlink=CODEC), rounds=3, model=START)
-    assert len(calls) == 2
+    assert len(calls) == 3
 
 
 @pytest.mark.parametrize("codec", [Unbiased(rate=0.5), M22(m=6, rate=0.5)], ids=repr)
@@ -141,14 +139,16 @@ def test_where_few_nodes_train_each_gets_its_own_noise_and_stores_nothing(two_ap
     assert distance(first, second) == pytest.approx(2 * distance(first, START), rel=0.1)
 
 
-def test_the_server_holds_a_bounded_number_of_models():
+def test_the_server_holds_one_copy_in_memory():
     federation = Federation("message", [Node(nudge)] * 12)
     strategy = federation.wrap(downlink=lambda number, node: M22Plus(rate=1 + node / 8))
     federation.train(strategy, rounds=2, model=START)
     assert {entry.status for entry in strategy.ledger} == {"ok"}
-    assert sum(entry.downlink == "change" for entry in strategy.ledger) == MAX_LINEAGES
+    assert sum(entry.downlink == "change" for entry in strategy.ledger) == 12
     gc.collect()
-    assert sum(type(each) is lineage.Lineage for each in gc.get_objects()) == MAX_LINEAGES
+    copies = [each for each in gc.get_objects() if type(each) is ServerCopy]
+    assert len(copies) >= 12
+    assert sum(isinstance(each.arrays, dict) for each in copies) == 1
 
 
 def test_a_rate_may_change_with_the_round_and_the_node():

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from flwr.app import Array
 
-from m22_flwr import Adaptive, M22Plus, Uncompressed
-from m22_flwr.downlink import follower
+from m22_flwr import M22Plus, Uncompressed
 from m22_flwr.flower import wire
 from m22_flwr.flower.node.state import COPY_KEY
+from m22_flwr.references import coding
 from tests.flower.federation import (
     Federation,
     Node,
@@ -103,17 +103,14 @@ def test_a_node_that_restarts_before_evaluation_still_evaluates(api):
 
 
 def test_a_copy_that_decodes_wrongly_is_found_by_its_probes(monkeypatch):
-    run, decode = Run("message"), follower.decode_model
+    run, decode = Run("message"), coding.decode_model
 
     def wrongly(container, reference):
         model = decode(container, reference)
-        return (
-            model | {"weight": model["weight"][::-1]}
-            if reference and run.federation.round == 2
-            else model
-        )
+        is_hit = reference and run.federation.round == 2
+        return model | {"weight": model["weight"][::-1]} if is_hit else model
 
-    monkeypatch.setattr(follower, "decode_model", wrongly)
+    monkeypatch.setattr(coding, "decode_model", wrongly)
     assert run.train(3) == ["whole", "change+whole", "change"]
 
 
@@ -146,7 +143,7 @@ def test_a_node_that_was_away_gets_what_is_cheapest(two_apis, away, kind):
 
 
 def test_a_node_that_rounds_differently_follows_for_200_rounds(monkeypatch):
-    decode, rng = follower.decode_model, np.random.default_rng(0)
+    decode, rng = coding.decode_model, np.random.default_rng(0)
 
     def differently(container, reference):
         model = decode(container, reference)
@@ -155,7 +152,7 @@ def test_a_node_that_rounds_differently_follows_for_200_rounds(monkeypatch):
             for n, t in model.items()
         }
 
-    monkeypatch.setattr(follower, "decode_model", differently)
+    monkeypatch.setattr(coding, "decode_model", differently)
     start = {"weight": START["weight"][:32, :64]}
     watched = Watched(
         lambda model, *_: {"weight": model["weight"] + rng.normal(0, 1e-3, (32, 64)).astype("f4")}
@@ -194,41 +191,6 @@ def test_a_node_that_ignores_the_blob_has_its_reply_set_aside():
     assert [distance(model, nudge(START, 1, {})) for model in seen] == [0]
 
 
-@pytest.mark.parametrize("codec", [None, Adaptive()], ids=repr)
-def test_a_released_node_trains_beside_a_new_one(api, released, codec):
-    federation = Federation(api, [Node(nudge), Node(nudge, library=released)])
-    strategy = federation.wrap(codec=codec, downlink=Adaptive())
-    plain = Federation(api, [Node(nudge)] * 2)
-    expected = plain.train(plain.fedavg(), rounds=3, model=START)
-    assert (
-        distance(federation.train(strategy, rounds=3, model=START), expected)
-        < distance(START, expected) / 3
-    )
-    old = [(e.status, e.codec, e.downlink) for e in strategy.ledger if e.node == 2]
-    assert old == [("ok", "m22plus", kind) for kind in ("whole+plain", "plain", "plain")]
-    assert entry_of(strategy, 3, 1).codec == ("unbiased" if codec else "m22plus")
-
-
-def test_a_released_server_gets_the_same_from_new_nodes_as_from_its_own(api, released):
-    models = []
-    for node in (Node(), Node(library=released)):
-        federation = Federation(api, [node] * 2)
-        strategy = federation.wrap(library=released, codec=released.M22Plus(rate=2))
-        models.append(federation.train(strategy, rounds=3))
-        assert {(entry.status, entry.detail) for entry in strategy.ledger} == {("ok", "")}
-    assert distance(*models) < 1e-3
-
-
-def test_memory_passes_between_releases_on_one_node(released):
-    federation = Federation("message", [Node()])
-    node = federation.nodes[1]
-    ours = node.library
-    federation.before_round = lambda number: setattr(node, "library", (released, ours)[number % 2])
-    strategy = federation.wrap()
-    federation.train(strategy, rounds=3)
-    assert {(entry.status, entry.detail) for entry in strategy.ledger} == {("ok", "")}
-
-
 def test_a_server_that_resumes_from_a_checkpoint_starts_its_nodes_afresh(api):
     run = Run(api)
     run.train(2)
@@ -243,7 +205,10 @@ def test_two_runs_that_share_a_nodes_state_never_mix_their_models(api):
     assert run.train(3) == ["whole", "change", "change+whole"]
 
 
-@pytest.mark.parametrize(("times", "kinds"), [(1, "change+whole"), (2, "change+whole+plain")])
+@pytest.mark.parametrize(
+    ("times", "kinds"),
+    [(1, "change+whole"), (2, "change+whole+whole"), (3, "change+whole+whole+plain")],
+)
 def test_a_damaged_blob_is_sent_again(api, times, kinds):
     run, left = Run(api), [times]
     deliver = run.federation._deliver
@@ -265,7 +230,7 @@ def test_the_cause_of_a_second_try_is_logged_once(api, caplog):
     run.federation.before_round = lambda now: now > 1 and run.federation.contexts[2].state.clear()
     with caplog.at_level("INFO", "flwr.m22"):
         assert run.train(3, fraction_evaluate=0.0) == ["whole", "change+whole", "change+whole"]
-    (line,) = [line for line in caplog.messages if "whole model again" in line]
+    (line,) = [line for line in caplog.messages if "sent the model again" in line]
     assert "node 2" in line
     assert "copy" in line
 

@@ -3,7 +3,7 @@
 import pytest
 
 from m22_flwr.codecs import M22, Uncompressed
-from m22_flwr.uplink.instructions import default_codec
+from m22_flwr.planner.planner import default_codec
 from tests.flower.federation import Federation, Node, assert_same, entry_of, loss, statuses
 
 VALUES = 128 * 96 + 96

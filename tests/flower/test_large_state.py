@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from m22_flwr import store
 from m22_flwr.flower.node import state
+from m22_flwr.references.files import STALE_SECONDS
 from tests.flower.federation import Federation, Node, assert_same
 from tests.flower.test_downlink import CODEC, START, nudge
 
@@ -92,6 +92,6 @@ def test_runs_keep_apart_and_an_old_runs_files_are_removed(large, tmp_path):
         trained(tmp_path, run=run)
     assert len(list(tmp_path.iterdir())) == 5
     for path in [*tmp_path.glob("1-*"), tmp_path / "notes.txt"]:
-        os.utime(path, (time.time() - store.STALE_SECONDS - 1,) * 2)
+        os.utime(path, (time.time() - STALE_SECONDS - 1,) * 2)
     trained(tmp_path, run=3)
     assert sorted(path.name[0] for path in tmp_path.iterdir()) == list("2233n")

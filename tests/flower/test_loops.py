@@ -1,7 +1,6 @@
 """Replies that come late or one at a time, and strategies that run their own loop."""
 
 import copy
-import weakref
 
 import numpy as np
 import pytest
@@ -13,8 +12,8 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result
 
 from m22_flwr import M22Plus, Uncompressed
-from m22_flwr.uplink.receiver import MAX_LATENESS
-from m22_flwr.uplink.screening import Invitation
+from m22_flwr.exchange.server import checks
+from m22_flwr.exchange.server.table import MAX_LATENESS
 from tests.flower.federation import (
     Federation,
     Node,
@@ -55,8 +54,9 @@ class Driver:
         orders = self.strategy.configure_fit(
             number, ndarrays_to_parameters([*model.values()]), self.clients
         )
+        # Past the proxies that were handed out, as a workflow sends.
         return [
-            (proxy, proxy.fit(ins, None, number))
+            (proxy, self.clients.all()[proxy.cid].fit(ins, None, number))
             for proxy, ins in sorted(orders, key=lambda o: o[0].node_id)
         ]
 
@@ -182,7 +182,7 @@ def test_a_strategy_that_sends_its_own_messages_is_compressed(kind, downlink, wa
 
 
 @pytest.mark.parametrize("name", ["FedAvg", "FedMedian"])
-def test_replies_that_are_decoded_on_demand_give_the_same_model(two_apis, name, monkeypatch):
+def test_replies_that_wait_on_disk_give_the_same_model(two_apis, name, monkeypatch):
     def run():
         damaged = Node(link=lambda reply, _: cut(reply))
         federation = Federation(two_apis, [Node(nudge)] * 3 + [damaged])
@@ -198,20 +198,17 @@ def test_replies_that_are_decoded_on_demand_give_the_same_model(two_apis, name, 
         return reply
 
     expected = run()
-    monkeypatch.setattr("m22_flwr.uplink.receiver.MOST_HELD_BYTES", 0)
+    monkeypatch.setattr("m22_flwr.exchange.server.restored.MOST_HELD_BYTES", 0)
     assert_same(run(), expected)
 
 
-def test_a_reply_on_demand_is_let_go_and_can_be_kept_or_changed(two_apis, monkeypatch):
-    monkeypatch.setattr("m22_flwr.uplink.receiver.MOST_HELD_BYTES", 0)
-    decodes, decode = [], Invitation.decode
-
-    def counting(invitation, payload):
-        model = decode(invitation, payload)
-        decodes.append(weakref.ref(model["weight" if two_apis == "message" else "0"]))
-        return model
-
-    monkeypatch.setattr(Invitation, "decode", counting)
+def test_a_reply_on_disk_is_decoded_once_and_can_be_kept_or_changed(two_apis, monkeypatch):
+    monkeypatch.setattr("m22_flwr.exchange.server.restored.MOST_HELD_BYTES", 0)
+    decodes, read_short_form = [], checks.read_short_form
+    monkeypatch.setattr(
+        checks, "read_short_form", lambda *given: decodes.append(1) or read_short_form(*given)
+    )
+    monkeypatch.setattr(checks, "decode_opened", None)
     driver, kept = Driver(two_apis, codec=Uncompressed()), []
     inner = driver.strategy.strategy
     inner.aggregate_train = lambda _, replies: (
@@ -227,7 +224,7 @@ def test_a_reply_on_demand_is_let_go_and_can_be_kept_or_changed(two_apis, monkey
     )
     for node, reply in enumerate(kept, start=1):
         assert_same(read(reply), nudge(START, node, {}))
-    assert [each() is not None for each in decodes] == [False, False, False, True]
+    assert len(decodes) == 2
     copied = copy.deepcopy(kept[0])
     if two_apis == "message":
         kept[0]["bias"].data = kept[1]["bias"].data

@@ -5,7 +5,7 @@ import pytest
 from flwr.client import mod as legacy_mods
 from flwr.clientapp import mod as message_mods
 
-from m22_flwr.codecs import M22
+from m22_flwr import M22, Adaptive, Unbiased
 from tests.flower.federation import Federation, Node, assert_same, initial_model, statuses
 
 OVERSHOOTING = M22(m=6, bits=1, keep=0.6)
@@ -29,10 +29,20 @@ def test_an_update_stays_within_the_clipping_norm(api, side):
     assert length(federation.train(strategy)) == pytest.approx(0.5, rel=1e-6)
 
 
-def test_a_users_own_clipping_norm_in_the_config_is_not_enforced():
+@pytest.mark.parametrize("codec", [OVERSHOOTING, Unbiased(), Adaptive()], ids=repr)
+def test_a_norm_in_the_config_binds_whoever_put_it_there(codec, downlink):
     federation = clipping_fleet("legacy-mod")
     fedavg = federation.fedavg(on_fit_config_fn=lambda _: {"clipping_norm": 0.5})
-    assert length(federation.train(federation.wrap(fedavg, codec=OVERSHOOTING))) > 0.75
+    strategy = federation.wrap(fedavg, codec=codec, downlink=downlink)
+    assert length(federation.train(strategy)) == pytest.approx(0.5, rel=1e-6)
+
+
+@pytest.mark.parametrize("api", ["message", "legacy-mod"])
+def test_so_does_that_of_a_privacy_wrapper_outside_m22(api):
+    federation = clipping_fleet(api)
+    wrapper = federation.strategies.DifferentialPrivacyClientSideFixedClipping
+    strategy = wrapper(federation.wrap(codec=OVERSHOOTING), 0.0, 0.5, 1)
+    assert length(federation.train(strategy)) == pytest.approx(0.5, rel=1e-6)
 
 
 def test_a_privacy_wrapper_skips_a_round_with_a_refused_reply(api):

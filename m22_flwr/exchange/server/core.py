@@ -208,6 +208,7 @@ class Exchange:
             if transfer is None and answer.refusal is not None:
                 continue
             if transfer is not None:
+                answer.kind = transfer.kind
                 if attempt is not transfer.tries[-1]:  # Another try has overtaken it.
                     transfer.spent_bytes += answer.size
                     continue

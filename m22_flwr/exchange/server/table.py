@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from m22_flwr.arrays import Tensors
@@ -129,12 +129,9 @@ class Table:
         The message's id tells, or else the blob's name or the payload's tag. An answer with none
         of these belongs to its node's newest transfer.
         """
-        by_id = {
-            each.message_id(): (transfer, each)
-            for node in self._nodes(answers)
-            for transfer in self._rows.get(node, ())
-            for each in transfer.tries
-        }
+        by_id = self._by_id({answer.node for answer in answers})
+        if any(answer.reply_to and answer.reply_to not in by_id for answer in answers):
+            by_id = self._by_id(self._rows)  # The SuperLink answers for a node that is gone.
         found: list[tuple[Transfer, Try] | None] = [None] * len(answers)
         taken: set[Try] = set()
         for is_guess in (False, True):
@@ -174,10 +171,9 @@ class Table:
         """How much of the time that is left may go to inquiries, where nothing else can be sent."""
         return None if seconds is None else min(seconds * _INQUIRY_SHARE, _INQUIRY_SECONDS)
 
-    def _nodes(self, answers: Sequence[Answer]) -> set[int]:
-        """The nodes that may be meant. For one that is gone, the SuperLink answers as itself."""
-        nodes = {answer.node for answer in answers}
-        return nodes if nodes <= self._rows.keys() else set(self._rows)
+    def _by_id(self, nodes: Iterable[int]) -> dict[str, tuple[Transfer, Try]]:
+        transfers = (transfer for node in nodes for transfer in self._rows.get(node, ()))
+        return {each.message_id(): (t, each) for t in transfers for each in t.tries}
 
     def _candidates(self, answer: Answer, *, is_guess: bool) -> list[tuple[Transfer, Try]]:
         own = [each for each in self._rows.get(answer.node, ()) if each.kind == answer.kind]

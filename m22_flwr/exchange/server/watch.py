@@ -36,6 +36,7 @@ class Watch:
         self._streaks: Counter[str] = Counter()
         self._tensors: set[str] = set()
         self._non_finite: set[str] = set()
+        self._reshaped: dict[int, LedgerEntry] = {}
         self._rounds: set[int] = set()
         self._is_piecemeal = self._was_lossy = self._was_failing = False
 
@@ -52,6 +53,8 @@ class Watch:
             self._once.log("old", logging.WARNING, text, checked.entry.node)
 
     def entry(self, entry: LedgerEntry) -> None:
+        if entry.status in ("reshaped", "mismatched"):
+            self._reshaped[entry.node] = entry
         # Where replies are known to come late, or one at a time, silence is no news.
         if not entry.used and not (entry.status == "absent" and self._is_piecemeal):
             text = "M22: round %d goes without node %d (%s): %s"
@@ -68,9 +71,8 @@ class Watch:
 
     def layouts(self) -> None:
         """Call this once it is known which replies the strategy takes."""
-        for entry in reversed(self._ledger):
-            if entry.round != self._ledger[-1].round:
-                break
+        entries, self._reshaped = self._reshaped, {}
+        for entry in entries.values():
             if entry.status == "reshaped":
                 text = (
                     "M22: node %d replied in another layout than it was sent (%s). Such tensors "

@@ -110,6 +110,8 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         mismatched = self._mismatched(parts, "aggregate_train")
         for index, detail in mismatched.items():
             replies[places[index]] = left_out(replies[places[index]], "mismatched", detail)
+        places = [place for index, place in enumerate(places) if index not in mismatched]
+        parts = [part for index, part in enumerate(parts) if index not in mismatched]
 
         if (mean := self._mean(parts)) is not None:
             for place, part in zip(places, parts, strict=True):
@@ -120,7 +122,7 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
             arrays = lazy.record_of({name: found[name] for name in parts[0].shapes})
 
         tensors = wire.record_bytes(arrays) if arrays else None
-        is_adopted = self._may_adopt(server_round, tensors, any_used=len(parts) > len(mismatched))
+        is_adopted = self._may_adopt(server_round, tensors, any_used=bool(parts))
         return arrays if is_adopted else None, metrics
 
     def configure_evaluate(

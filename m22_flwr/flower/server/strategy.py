@@ -104,6 +104,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         mismatched = self._mismatched(parts, "aggregate_fit")
         failures += [left_out(parts[at].node, "mismatched", why) for at, why in mismatched.items()]
         results = [result for at, result in enumerate(results) if at not in mismatched]
+        parts = [part for at, part in enumerate(parts) if at not in mismatched]
 
         if (mean := self._mean(parts)) is not None:
             results = [

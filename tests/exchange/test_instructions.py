@@ -1,20 +1,23 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from m22_flwr.codecs import M22, Unbiased
+from m22_flwr.codecs import M22, M22Plus, Unbiased
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.model.policy import Policy, Subspace
-from m22_flwr.uplink.instructions import Instructions
 
 # Servers and nodes are upgraded at different times, so version 1 must stay readable.
 VERSION_1 = (
     '{"version":1,"round":3,"codec":{"codec":"m22","m":2,"family":"gennorm","bits":1,"keep":0.6},'
     '"memory":0.5,"placement":"model"}'
 )
+PAPERS = M22(m=2, bits=1, keep=0.6)
 EXPECTED = Instructions(
-    round=3, codec=M22(m=2, bits=1, keep=0.6), feedback=FeedbackSettings(0.5, "model", 0)
+    round=3, codec=PAPERS, older_codec=PAPERS, feedback=FeedbackSettings(0.5, "model", 0)
 )
 
 
@@ -33,15 +36,16 @@ def test_the_key_for_newer_nodes_is_read_and_written_as_it_was_defined():
     policy = Policy(
         rates=TensorRates((("b", "exact"),)),
         tolerance=0.1,
-        ceiling=2,
+        max_rate=2,
         keeps_structure=True,
         subspace=Subspace(key=9, folds={"b": 1, "weight": 11}),
     )
+    codec = Unbiased(rate=0.1, seed=5)
     expected = Instructions(
-        round=2, codec=Unbiased(rate=0.1, seed=5), feedback=FeedbackSettings(), policy=policy
+        round=2, codec=codec, older_codec=codec, feedback=FeedbackSettings(), policy=policy
     )
     assert Instructions.from_text(text, model) == expected
-    assert expected.to_text(model) == text
+    assert replace(expected, older_codec=M22Plus(rate=0.3)).to_text(model) == text
 
 
 def test_round_trip():

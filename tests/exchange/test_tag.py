@@ -3,7 +3,8 @@ import zlib
 import numpy as np
 
 from m22_flwr.codecs.tensors.measures import content_checksum
-from m22_flwr.uplink.tag import MemoryState, make_tag, memory_state
+from m22_flwr.exchange.answers import make_tag, memory_state
+from m22_flwr.feedback import MemoryState
 
 
 def test_the_tag_is_as_documented():
