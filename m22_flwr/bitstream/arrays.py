@@ -18,8 +18,8 @@ from m22_flwr.bitstream.tables import DIRECT_TOKENS, TOKEN_START, TOKEN_WIDTH
 
 #: No magnitude of `write_integers` may exceed this.
 MAX_MAGNITUDE = 1 << 28
-# Under one non-zero in six, gaps are as short as a symbol for each value, and quicker.
-_SPARSE = 6
+# Under one non-zero in three, gaps are as short as a symbol for each value, and quicker.
+_SPARSE = 3
 
 
 class _CountedTable:
@@ -77,11 +77,12 @@ def write_naturals(out: Writer, values: Array, *, signed: bool = False) -> None:
     """Integers from 0 to 2^36 − 1. `signed` says that they are magnitudes."""
     if not len(values):
         return
+    if not values.any():
+        out.natural(0, 2)
+        return
     tokens, rest, widths = _tokens(values)
     counts = np.bincount(tokens)
     out.natural(len(counts) - 1, 2)
-    if len(counts) == 1:
-        return
     table = _CountedTable(counts)
     scale, shape = tables.fit_law(counts, signed)
     fitted = tables.law_table(scale, shape, signed, len(counts))
@@ -118,8 +119,8 @@ def read_naturals(source: Reader, count: int, *, signed: bool = False) -> Array:
         table = tables.law_table(scale, source.bits(tables.SHAPE_BITS), signed, size)
     values = source.symbols(count, table)
     if size > DIRECT_TOKENS:
-        values = values.astype(np.int64)
         large = (values >= DIRECT_TOKENS).nonzero()[0]
+        values = values.astype(np.int64)
         widths, rest = TOKEN_WIDTH[values[large]], TOKEN_START[values[large]]
         for plane in range(widths.max(initial=0)):
             wide = widths > plane
@@ -138,39 +139,52 @@ def write_positions(out: Writer, positions: Array, size: int) -> None:
 
 def read_positions(source: Reader, size: int) -> Array:
     gaps = read_naturals(source, source.natural(size.bit_length() // 2, most=size))
-    # The sum is checked in float64, where it cannot wrap around.
-    require(gaps.sum(dtype=np.float64) + len(gaps) <= size, "a position lies outside its tensor")
-    positions: Array = np.cumsum(gaps + 1, dtype=np.int64) - 1
+    positions = gaps.astype(np.int64, copy=False)
+    positions[1:] += 1
+    np.cumsum(positions, out=positions)
+    # The largest is checked and not the last, which may have wrapped around.
+    require(positions.max(initial=-1) < size, "a position lies outside its tensor")
     return positions
 
 
 def write_integers(out: Writer, values: Array) -> None:
     """Signed integers whose law is roughly symmetric about zero."""
-    if not len(values):
-        return
-    positions = np.flatnonzero(values != 0)
-    nonzero = values[positions]
-    sparse = len(positions) * _SPARSE < len(values)
+    if len(values):
+        positions = np.flatnonzero(values != 0)
+        write_nonzero(out, len(values), positions, values.take(positions))
+
+
+def write_nonzero(out: Writer, count: int, positions: Array, nonzero: Array) -> None:
+    """The same for `count` > 0 integers, given by those that are not zero."""
+    sparse = len(positions) * _SPARSE < count
     out.flag(sparse)
     if sparse:
-        write_positions(out, positions, len(values))
+        write_positions(out, positions, count)
         write_naturals(out, np.abs(nonzero) - 1)
     else:
-        write_naturals(out, np.abs(values), signed=True)
+        magnitudes = np.zeros(count, nonzero.dtype)
+        magnitudes[positions] = np.abs(nonzero)
+        write_naturals(out, magnitudes, signed=True)
     out.flags(nonzero < 0)
 
 
 def read_integers(source: Reader, count: int) -> Array:
     values = np.zeros(count, np.int32)
-    if not count:
-        return values
+    if count:
+        positions, magnitudes, signs = read_nonzero(source, count)
+        values[positions] = magnitudes * signs
+    return values
+
+
+def read_nonzero(source: Reader, count: int) -> tuple[Array, Array, Array]:
+    """The positions, magnitudes and signs (±1) of what is not zero among `count` > 0 integers."""
     if source.flag():
         positions = read_positions(source, count)
-        magnitudes = read_naturals(source, len(positions)) + 1
+        magnitudes = read_naturals(source, len(positions))
+        magnitudes += 1
     else:
         magnitudes = read_naturals(source, count, signed=True)
         positions = np.flatnonzero(magnitudes != 0)
-        magnitudes = magnitudes[positions]
+        magnitudes = magnitudes.take(positions)
     require(magnitudes.max(initial=0) <= MAX_MAGNITUDE, "a value is out of range")
-    values[positions] = magnitudes * (1 - 2 * source.flags(len(positions)).view(np.int8))
-    return values
+    return positions, magnitudes, 1 - 2 * source.flags(len(positions)).view(np.int8)

@@ -87,7 +87,7 @@ class Reader:
         return (covering >> (-self._at % 8)) & ((1 << width) - 1)
 
     def flag(self) -> bool:
-        return bool(self.bits(1))
+        return bool(self._advance(1)[0] >> (-self._at % 8) & 1)
 
     def natural(self, order: int = 0, *, most: int) -> int:
         ahead = self._plain[self._at // 8 : self._at // 8 + 8]

@@ -25,7 +25,7 @@ from m22_flwr.model.policy import Policy
 from m22_flwr.model.report import REPORT_BYTES, Report
 from m22_flwr.model.routes import Frame, Kind, Route
 from m22_flwr.model.routing import Routing
-from m22_flwr.model.shares import Part, own_energy, rescale, share_out
+from m22_flwr.model.shares import PART_ROUTE_BITS, Part, own_energy, rescale, share_out
 from m22_flwr.model.subspace import folded
 
 # What travels exactly counts against the budget up to this share of it, and comes on top if more.
@@ -94,7 +94,7 @@ def encode_model(
         _given(routing, codec, energies) if energies else (updates, [Part(codec, [*updates])])
     )
     has_gains = policy.shrinks and not codec.lossless and not _has_least_error(codec)
-    report_bytes = REPORT_BYTES + has_gains * len(updates) if energies else 0
+    report_bytes = REPORT_BYTES + (len(updates) if has_gains else 0) if energies else 0
     container, budget = _empty(routing, frame, codec, parts[0], report_bytes)
 
     ratios = {n for n in updates if (form := routing.routes[n].form) and form.form is Form.RATIO}
@@ -183,9 +183,11 @@ def _empty(
     budget = codec.budget(container.values - sum(routing.model[name].size for name in apart))
     if budget is None or not main.names:
         return container, budget
-    on_top = len(rigid) + len(structure) * routing.policy.keeps_structure
+    on_top = len(rigid) + (len(structure) if routing.policy.keeps_structure else 0)
     if on_top <= _INSIDE_SHARE * budget:
         on_top = 0
+    # The routes into other parts come on top with those parts. Many would starve the main one.
+    on_top += PART_ROUTE_BITS * (len(routing.updates) - len(main.names)) // 8
     room = container.room(budget + on_top) - routing.policy.spent
     if room < _LEAST_BODY_BYTES:
         # The budget of a whole downlink or of a few leftover tensors need not pay for the frame.

@@ -82,12 +82,12 @@ class Matcher:
 
         A reply that is larger still may hold a part that cancels in the sum, and its error stays.
         """
-        is_blank = not sent.any() or (axes > 1 and sent.min() == sent.max())
         own, before = _spread(seen, axes), _spread(sent, axes)
         if own <= before:
             return before
         if own <= self._typical_rms or not self._typical_rms:
             return own
+        is_blank = not sent.any() or (axes > 1 and sent.min() == sent.max())
         return max(before, self._typical_rms) if is_blank else before
 
     @cached_property

@@ -137,7 +137,8 @@ class Routing:
 
     def _pair_moments(self) -> None:
         """Hold each first moment under the root of its second, which an optimizer divides it by."""
-        seconds, others = defaultdict(list), defaultdict(list)
+        seconds: dict[tuple[int, ...], list[str]] = defaultdict(list)
+        others: dict[tuple[int, ...], list[str]] = defaultdict(list)
         for name, update in self.updates.items():
             form = self.routes[name].form
             (seconds if form and form.form is Form.LOG else others)[update.shape].append(name)

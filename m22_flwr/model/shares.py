@@ -20,6 +20,8 @@ from m22_flwr.model.routing import Routing
 # A tensor is of another order if it is this many times larger or smaller than the typical one.
 _ORDER = 16
 _PART_RATES = (0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0, 6.0, 8.0, 10.0, 12.0, 15.0, MAX_BITS)
+#: What the frame spends on a tensor of a further part, beyond an ordinary tensor's one bit.
+PART_ROUTE_BITS = 11
 # Vectors get about this many bits more than weights from every codec.
 _VECTOR_EXTRA = 2.0
 # Under a subspace, the main part is taken to reach this noise, beside that of the fold.
@@ -107,6 +109,7 @@ def _squeeze(routing: Routing, codec: Codec, needy: Mapping[float, list[str]]) -
     )
     counts = {r: sum(routing.updates[name].size for name in names) for r, names in needy.items()}
     spare = routing.policy.max_rate * total - rate * (total - sum(counts.values()))
+    spare -= PART_ROUTE_BITS * sum(map(len, needy.values()))
     squeeze = min(1.0, 0.95 * spare / sum(r * count for r, count in counts.items()))
     return squeeze if squeeze * min(counts) > rate else 0.0
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from m22_flwr.arrays import Array
 from m22_flwr.bitstream.noise import random_signs
-from m22_flwr.codecs.tensors.measures import energy
+from m22_flwr.codecs.tensors.measures import dot
 
 # Shorter rows cannot be folded finely, so such a tensor counts as one row.
 _LEAST_ROW = 64
@@ -27,13 +27,14 @@ def folded(update: Array, fold: int, key: int, name: str, *, mean: bool) -> Arra
     """The sum of each group, whose unfolding is unbiased, or the `mean`, which has least error."""
     signed = _signs(update.shape, key, name)
     signed *= update.reshape(signed.shape)
-    sums = np.zeros(folded_shape(update.shape, fold), np.float32)
-    width, counts = sums.shape[1], np.zeros(sums.shape[1], np.float32)
-    for start in range(0, signed.shape[1], width):
+    width = folded_shape(update.shape, fold)[1]
+    sums = signed[:, :width].copy()
+    for start in range(width, signed.shape[1], width):
         piece = signed[:, start : start + width]
         sums[:, : piece.shape[1]] += piece
-        counts[: piece.shape[1]] += 1
-    return sums / counts if mean else sums
+    if mean:
+        sums /= _group_sizes(signed.shape[1], width)
+    return sums
 
 
 def unfolded(sums: Array, shape: tuple[int, ...], key: int, name: str) -> Array:
@@ -46,7 +47,12 @@ def unfolded(sums: Array, shape: tuple[int, ...], key: int, name: str) -> Array:
 
 def energy_inside(update: Array, fold: int, key: int, name: str) -> float:
     """The energy of the part of `update` that lies in the subspace."""
-    return energy(unfolded(folded(update, fold, key, name, mean=True), update.shape, key, name))
+    sums = folded(update, fold, key, name, mean=False)
+    return dot(sums, sums / _group_sizes(_sides(update.shape)[1], sums.shape[1]))
+
+
+def _group_sizes(columns: int, width: int) -> Array:
+    return (columns // width + (np.arange(width) < columns % width)).astype(np.float32)
 
 
 def _sides(shape: tuple[int, ...]) -> tuple[int, int]:

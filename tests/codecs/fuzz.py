@@ -16,8 +16,8 @@ import numpy as np
 from m22_flwr import M22Plus, PayloadError, decode
 from m22_flwr.bitstream.container import unpack, with_checksum
 from m22_flwr.codecs import decode_reply, encode_reply
-from m22_flwr.downlink.blob import Blob
-from m22_flwr.downlink.follower import MissingModelError, follow
+from m22_flwr.references import coding
+from m22_flwr.references.blob import Blob
 from tests.codecs import rich
 from tests.codecs.models import CODECS, layout, small_update
 
@@ -94,19 +94,19 @@ def model_outcome(payload, reference):
 
 
 def blob_mutant(data, rng):
-    if rng.random() < 0.3 or not (blob := Blob.unpack(data)).payloads:
+    if rng.random() < 0.3:
         return with_checksum([_mutated(data[:-4], rng)])
-    return dataclasses.replace(
-        blob, payloads=(mutant(blob.payloads[0], rng), *blob.payloads[1:])
-    ).pack()
+    blob = Blob.unpack(data)
+    way = "whole" if blob.whole else "changed"
+    return dataclasses.replace(blob, **{way: mutant(getattr(blob, way), rng)}).pack()
 
 
 def blob_outcome(data, copy):
     try:
         with warnings.catch_warnings(action="error"):
-            follow(data, lambda: copy)
-    except MissingModelError as error:
-        if error.__cause__ and error.__cause__.__cause__:
+            coding.decode(Blob.unpack(data), copy)
+    except PayloadError as error:
+        if error.__cause__ is not None:
             raise
         return "refused"
     return "decoded"

@@ -4,12 +4,10 @@ import numpy as np
 
 from m22_flwr import M22Plus, Unbiased, Uncompressed
 from m22_flwr.codecs.tensors.rules import TensorRates
-from m22_flwr.downlink.follower import follow
-from m22_flwr.downlink.lineage import Lineage
-from m22_flwr.downlink.payloads import Method
-from m22_flwr.global_model import GlobalModel
 from m22_flwr.model.encoding import encode_model, route_model
 from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.references import coding
+from m22_flwr.references.blob import Blob
 from tests.flower.kinds import KINDS
 
 
@@ -36,6 +34,7 @@ def replies():
     ways = {
         "m22plus": (M22Plus(rate=4), Policy(rates=TensorRates((("step", 6.0),)))),
         "subspace": (Unbiased(rate=4, seed=1), Policy(subspace=subspace, least_error=True)),
+        "gains": (Unbiased(rate=4, seed=1), Policy(least_error=True)),
         "lossless": (Uncompressed(), Policy(shared=False)),
     }
     return {
@@ -47,11 +46,11 @@ def replies():
 def blobs():
     """By name: a blob, and the copy that its node holds."""
     sent, reply = models()
-    method = Method(codec=M22Plus(rate=4))
-    lineage = Lineage(GlobalModel(sent), method)
-    whole = lineage.blob(None, 0)[1]
-    copy = follow(whole, lambda: None).copy
+    codec = M22Plus(rate=4)
+    codecs = coding.Codecs(folded=codec, changed=codec, whole=codec, policy=Policy())
+    whole, copy = coding.encode(sent, {}, coding.Split(whole=sent), codecs, Blob(name=1, keep=True))
     moved = {name: reply[name] for name in ("weights", "tied", "pruned", "int8", "second moment")}
-    for model in (sent | moved, sent | moved | {"weights": sent["weights"]}):
-        lineage.become(GlobalModel(model), method)
-    return {"whole": (whole, None), "changes": (lineage.blob(0, 0)[1], copy)}
+    model = dict(reversed((sent | moved).items()))
+    envelope = Blob(name=2, copy=1, keep=True)
+    changes, _ = coding.encode(model, copy, coding.Split(changed=moved), codecs, envelope)
+    return {"whole": (whole.pack(), {}), "changes": (changes.pack(), copy)}

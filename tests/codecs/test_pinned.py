@@ -1,5 +1,6 @@
 """Payloads of each format version, as stored. They must decode for ever: never regenerate them."""
 
+import math
 import os
 import subprocess
 import sys
@@ -10,8 +11,8 @@ import pytest
 
 from m22_flwr import M22Plus, Uncompressed, decode
 from m22_flwr.codecs import decode_reply, describe
-from m22_flwr.downlink.follower import follow
-from m22_flwr.store import Store
+from m22_flwr.references.blob_v1 import follow
+from m22_flwr.references.files import Store
 from tests.codecs.models import CODECS, layout, small_update, snr
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -46,7 +47,7 @@ def test_a_stored_payload_decodes_to_what_it_did(path):
 def test_stored_downlink_blobs_lead_to_the_model_that_they_did():
     folder, copy = SAMPLES / "downlink-1", None
     for name in ("whole", "changes"):
-        copy = follow((folder / f"{name}.m2d").read_bytes(), lambda held=copy: held).copy
+        copy = follow((folder / f"{name}.m2d").read_bytes(), lambda held=copy: held)[1]
     expected = stored(folder / "model.npz")
     assert (copy.version, layout(copy.arrays)) == (2, layout(expected))
     for name, tensor in expected.items():
@@ -54,7 +55,7 @@ def test_stored_downlink_blobs_lead_to_the_model_that_they_did():
 
 
 def test_a_nodes_stored_file_opens():
-    tensors = Store(SAMPLES / "state-1", 1, 2).read("copy", 0xFADD67BB)
+    tensors = Store(SAMPLES / "state-1", 1, 2, math.inf).read("copy", 0xFADD67BB)
     assert {name: t.tolist() for name, t in tensors.items()} == {"w": [[0.5, -2]], "steps": 7}
 
 

@@ -8,7 +8,7 @@ from m22_flwr.codecs.tensors.measures import dot, energy
 from m22_flwr.model import encoding
 from m22_flwr.model.policy import Policy, Subspace
 from m22_flwr.model.report import Report
-from m22_flwr.model.subspace import unfolded
+from m22_flwr.model.subspace import energy_inside, folded, unfolded
 from tests.model.helpers import normal, round_trip
 
 COPY = {"w": normal(0, (256, 512))}
@@ -29,3 +29,12 @@ def test_its_error_is_reported_without_a_decode(monkeypatch):
     monkeypatch.delattr(encoding, "decode_updates")
     payload = encoding.encode_model(encoding.route_model(MODEL, COPY, CODEC, POLICY), CODEC).payload
     assert Report.unpack(opened(payload, COPY).report).error == pytest.approx(0.53, rel=0.12)
+
+
+@pytest.mark.parametrize("shape", [(8, 100), (7, 3), (1000,)])
+@pytest.mark.parametrize("fold", [2, 3, 7])
+def test_the_energy_inside_is_that_of_the_projection(shape, fold):
+    update = normal(3, shape)
+    projection = unfolded(folded(update, fold, 5, "w", mean=True), shape, 5, "w")
+    assert dot(projection, update - projection) == pytest.approx(0, abs=1e-3)
+    assert energy_inside(update, fold, 5, "w") == pytest.approx(energy(projection), rel=1e-5)

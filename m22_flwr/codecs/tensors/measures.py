@@ -83,6 +83,8 @@ def step_lengths(model: Tensors, start: Tensors) -> dict[str, float]:
 def dot(first: Array, second: Array) -> float:
     """The inner product. Single precision serves where it neither overflows nor underflows."""
     first, second = first.ravel(), second.ravel()
+    if first.dtype == second.dtype == np.float64 and len(first) <= _CHUNK:
+        return float(np.vdot(first, second))
     if first.dtype == second.dtype == np.float32:
         whole = len(first) - len(first) % _CHUNK
         total = float(np.vdot(first[whole:], second[whole:])) if whole < len(first) else 0.0

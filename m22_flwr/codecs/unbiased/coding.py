@@ -8,7 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.arrays import read_integers, write_integers
+from m22_flwr.bitstream.arrays import read_nonzero, write_nonzero
 from m22_flwr.bitstream.noise import SEED_BITS, random_bytes
 from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.codecs.payload import MeasuredBody
@@ -26,6 +26,8 @@ _LEAST_DEVIATION = 1e-36
 # A segment gets a second pass if one value holds more than this share of its energy.
 _MOST_PEAK_SHARE = 1 / 64
 _SHORT = 64  # In a shorter one, some value always does.
+# A finer step's error would drown in the rounding of sums in single precision.
+_FINE_STEP = 0.2
 # A run of codes under one table ends after this many, so that runs can be coded side by side.
 _LONGEST_RUN = 1 << 20
 
@@ -66,15 +68,17 @@ def write_body(
     found, class_rates = classify(rates, np.array([segments[index].length for index in live]))
     classes = dict(zip(live, found.tolist(), strict=True))
     designs = {number: quantizer.design(rate) for number, rate in class_rates.items()}
-    scales, errors = {}, dict.fromkeys(selection.sizes(), 0.0)
+    scales, errors = {}, [0.0] * len(segments)
 
     def write_run(run: list[int]) -> bytes:
-        out, codes, number = Writer(), [], classes[run[0]]
+        out, positions, codes, count = Writer(), [], [], 0
         for index in run:
-            code, scale, noise = _quantize(rotated[index].values, designs[number])
+            places, code, scale, noise = _quantize(rotated[index].values, designs[classes[index]])
+            positions.append(places + count)
             codes.append(code)
             scales[index] = scale * rotated[index].deviation, noise
-        write_integers(out, np.concatenate(codes))
+            count += segments[index].length
+        write_nonzero(out, count, np.concatenate(positions), np.concatenate(codes))
         return out.finish()
 
     runs = parallel_map(write_run, _runs(classes, segments), _total(segments))
@@ -95,12 +99,10 @@ def write_body(
         scale, noise = scales[index]
         chance = (dither[index] + 0.5) / 256
         exponent = _write_scale(out, scale, precisions[classes[index]], exponent, chance)
-        errors[segments[index].strand] += (
-            noise * segments[index].used * rotated[index].deviation ** 2
-        )
+        errors[index] = noise * segments[index].used * rotated[index].deviation ** 2
     for run in runs[:-1]:
         out.natural(len(run), 7)
-    measured = None if selection.pooled else errors
+    measured = selection.by_tensor(errors)
     return MeasuredBody(side=out.finish(), values=b"".join(runs), errors=measured)
 
 
@@ -131,37 +133,41 @@ def read_body(side: bytes, values: bytes, like: Tensors) -> dict[str, Array]:
 
     def read_run(place: int) -> None:
         run, source = runs[place], Reader(values[ends[place] : ends[place + 1]])
-        codes = read_integers(source, sum(segments[index].length for index in run))
+        starts = [0, *accumulate(segments[index].length for index in run)]
+        positions, magnitudes, signs = read_nonzero(source, starts[-1])
         source.finish()
-        for index in run:
+        cuts = positions.searchsorted(starts).tolist()
+        # A segment at a time, so that its values stay in the cache.
+        for index, start, first, last in zip(run, starts, cuts, cuts[1:], strict=False):
+            nonzero = magnitudes[first:last].astype(np.float32)
+            nonzero -= offsets[classes[index]]
+            nonzero *= signs[first:last]
             segment = segments[index]
-            levels, codes = codes[: segment.length].astype(np.float32), codes[segment.length :]
-            if offset := offsets[classes[index]]:
-                levels -= np.clip(levels, -offset, offset)
-            with np.errstate(all="ignore"):
-                unrotate(
-                    levels, segment.of(strands), scales[index], seed, str(index), passes[index]
-                )
+            levels = np.zeros(segment.length, np.float32)
+            levels[positions[first:last] - start] = nonzero
+            unrotate(levels, segment.of(strands), scales[index], seed, str(index), passes[index])
 
-    parallel_map(read_run, range(len(runs)), _total(segments))
+    with np.errstate(all="ignore"):
+        parallel_map(read_run, range(len(runs)), _total(segments))
     return selection.scatter(strands)
 
 
-def _quantize(values: Array, design: quantizer.Design) -> tuple[Array, float, float]:
-    """The codes q, the scale ‖x‖² / ⟨x, q⟩ that makes their decode unbiased, and its noise."""
-    levels = values * np.float32(1 / design.step)
-    np.rint(levels, out=levels)
-    if not (largest := peak(levels)):  # No scale makes nothing unbiased.
-        place = np.abs(values).argmax()
-        levels[place] = np.sign(values[place])
-    codes = levels.astype(np.int8 if largest < 128 else np.int32)
-    if offset := round(design.offset * _OFFSET_UNIT) / _OFFSET_UNIT:
-        levels -= np.clip(levels, -offset, offset)
-    if design.step < 0.2:  # The sums below would drown so small an error in their own rounding.
-        values, levels = values.astype(np.float64), levels.astype(np.float64)
-    total = energy(values)
-    scale = total / dot(values, levels)
-    return codes, scale, max(scale**2 * energy(levels) / total - 1, 0)
+def _quantize(values: Array, design: quantizer.Design) -> tuple[Array, Array, float, float]:
+    """The places and codes q that are not zero, the unbiased scale ‖x‖² / ⟨x, q⟩, and its noise."""
+    sizes = np.abs(values)
+    places = (sizes > design.step / 2).nonzero()[0]
+    if not len(places):  # No scale makes nothing unbiased.
+        places = sizes.argmax(axis=0, keepdims=True)
+    kept, total = sizes.take(places), float(len(values))
+    most = 1 if design.step >= quantizer.TERNARY_STEP else math.inf
+    levels = np.rint(kept * np.float32(1 / design.step)).clip(1, most)
+    codes = np.copysign(levels, values.take(places)).astype(np.int32)
+    levels -= round(design.offset * _OFFSET_UNIT) / _OFFSET_UNIT
+    if design.step < _FINE_STEP:
+        kept, levels = kept.astype(np.float64), levels.astype(np.float64)
+        total = energy(values.astype(np.float64))
+    scale = total / dot(kept, levels)
+    return places, codes, scale, max(scale**2 * energy(levels) / total - 1, 0)
 
 
 def _write_scale(out: Writer, scale: float, precision: int, previous: int, chance: float) -> int:

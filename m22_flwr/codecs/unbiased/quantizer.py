@@ -13,6 +13,9 @@ import numpy as np
 from m22_flwr.arrays import Array
 
 MAX_BITS = 18.0
+#: From this step up, about 1.1 bits, under one code in 1,000 exceeds 1. Clipping those saves as
+#: much in bits as it adds in noise, and leaves no magnitudes to decode.
+TERNARY_STEP = 2.25
 _ENTROPY = math.log2(2 * math.pi * math.e) / 2
 
 

@@ -9,12 +9,18 @@ import numpy as np
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.arrays import read_positions, write_positions
 from m22_flwr.bitstream.stream import Reader, Writer
+from m22_flwr.codecs.tensors.measures import energy
+from m22_flwr.codecs.tensors.roles import split_vectors
 
 #: A segment of this length stays in a core's cache.
 _LONGEST = 1 << 16
 #: What a segment's class, passes and scale cost, roughly.
 SEGMENT_BYTES = 3
 _POOL = ""
+# Scales that take less than this share of the budget are not worth saving.
+_CHEAP_SCALES = 0.005
+# Tensors whose variances lie within this factor lose under 2% by sharing one scale.
+_ALIKE = 2
 
 
 class Segment(NamedTuple):
@@ -33,7 +39,8 @@ class Segment(NamedTuple):
 class Selection:
     """The tensors that moved, and of some only the `rows` that did. The rest gets no noise.
 
-    Each gives one flat *strand*. Where the budget cannot pay a scale for each, they are `pooled`.
+    Each gives one flat *strand*. They are `pooled` into one where the budget cannot pay a scale
+    for each, or where they are small and so alike that a scale for each would gain nothing.
     """
 
     like: Tensors
@@ -53,11 +60,19 @@ class Selection:
                     del rows[name]
             else:
                 is_moved = bool(tensor.size and (tensor.flat[0] or tensor.any()))
-            moved += [name] * is_moved
+            if is_moved:
+                moved.append(name)
         for choice in [(rows, False), (rows, True), ({}, True)]:
             selection, out = cls(update, moved, *choice), Writer()
             selection.write(out)
-            if len(out.finish()) + SEGMENT_BYTES * len(selection.segments) <= budget / 3:
+            scale_bytes = SEGMENT_BYTES * len(selection.segments)
+            if (
+                not selection.pooled
+                and scale_bytes > _CHEAP_SCALES * budget
+                and selection._is_even()
+            ):
+                continue
+            if len(out.finish()) + scale_bytes <= budget / 3:
                 return selection
         everything = [name for name, tensor in update.items() if tensor.size]
         return cls(update, moved if len(update) < 2 * budget or not moved else everything, {}, True)
@@ -124,6 +139,25 @@ class Selection:
             if name in self.rows:
                 update[name][self.rows[name]] = strands[name].reshape(-1, *like.shape[1:])
         return update
+
+    def by_tensor(self, errors: list[float]) -> dict[str, float]:
+        """Each tensor's part of the segments' `errors`, which a rotation spreads evenly."""
+        sizes = self._sizes()
+        if not self.pooled:
+            own = dict.fromkeys(sizes, 0.0)
+            for segment, error in zip(self.segments, errors, strict=True):
+                own[segment.strand] += error
+            return own
+        segment_ends = np.cumsum([0, *(segment.used for segment in self.segments)])
+        totals = np.interp(np.cumsum([0, *sizes.values()]), segment_ends, np.cumsum([0, *errors]))
+        return dict(zip(sizes, np.diff(totals).tolist(), strict=True))
+
+    def _is_even(self) -> bool:
+        """Whether several weights of one variance have moved, and no vector, which needs more."""
+        if len(self.moved) < 2 or not split_vectors(self.like)[1].keys().isdisjoint(self.moved):
+            return False
+        variances = [energy(self.like[name]) / size for name, size in self._sizes().items()]
+        return max(variances) <= _ALIKE * min(variances)
 
     def _sizes(self) -> dict[str, int]:
         sizes = {name: self.like[name].size for name in self.moved}

@@ -34,7 +34,7 @@ class Structure:
     keeps_extremes: bool = False
 
     def __bool__(self) -> bool:
-        return any(map(bool, vars(self).values()))
+        return any(vars(self).values())
 
     def impose(self, tensor: Array, reference: Array | None) -> None:
         """Change `tensor` in place."""

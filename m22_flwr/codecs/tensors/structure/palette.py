@@ -30,8 +30,9 @@ class Palette:
         """The palette of a floating-point tensor, if it has one."""
         seen = sample(tensor, _SAMPLE)
         most = min(max(tensor.size // _VALUES_A_LEVEL, 1), _MOST_LEVELS)
-        # A set counts each NaN as a value of its own.
-        is_likely = len(set(seen.tolist()) if is_moderate(seen) else _distinct(seen)) <= most
+        # A set counts each NaN as a value of its own. Most tensors fail on their first values.
+        is_varied = is_moderate(seen) and len(set(seen[: most + 1].tolist())) > most
+        is_likely = not is_varied and len(_distinct(seen)) <= most
         if is_likely and len(levels := _distinct(tensor)) <= most:
             return cls(levels)
         is_whole = float(seen[0]).is_integer() and _is_whole(seen) and _is_whole(tensor)
