@@ -107,10 +107,12 @@ def _chosen(
     # Changes inside a subspace never repair what a whole model got wrong outside it.
     error_stays = is_shared and (record.fold or 1) > 1
     whole_rate = c.LASTING_RATE if error_stays else c.WHOLE_RATE
+    # Training that undoes errors turns those of a node's model into errors of its update.
+    extra = math.log2(1 + record.pushback / c.REPLACED_TOLERANCE) / 2
     return Codecs(
         folded=Unbiased(rate=bounded(folded_rate, float_count(ways.folded), cap)),
-        changed=M22Plus(rate=bounded(change_rate, values, cap)),
-        whole=Unbiased(rate=bounded(whole_rate, values, None)),
+        changed=M22Plus(rate=bounded(change_rate + extra, values, cap)),
+        whole=Unbiased(rate=bounded(whole_rate + extra, values, None)),
         policy=Policy(rates=rates, tolerance=tolerance(record) / 2, max_rate=cap),
     )
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from m22_flwr.arrays import Array
-from m22_flwr.planner.constants import FAR_OUT, MOST_DRAWS
+from m22_flwr.planner.constants import FAR_OUT, MOST_DRAWS, NOISE_GROWTH
 from m22_flwr.planner.projections import PROJECTIONS
 
 
@@ -42,7 +42,8 @@ class Record:
     noise_gain: float = 1.0
     #: The variance of the aggregate, from the nodes' disagreement: what plain training has too.
     training_noise: float = 1.0
-    #: The share of the round before's error that this round's training surely undid.
+    #: The share of the round before's error that this round's training surely undid. It
+    #: rises at once, and fades slowly.
     pushback: float = 0.0
     #: How far the model has moved in its subspace, over what training asked. 1 in a fresh one.
     pace: float = 1.0
@@ -59,7 +60,7 @@ def updated(
     samples = [each for each in samples if 0 < each.weight < math.inf]
     if fold != record.fold:
         record = replace(record, asked=_zeros(), made=_zeros(), pace=1.0)
-    record = replace(record, reply_noise=reply_noise, fold=fold, pushback=0.0, noise=None)
+    record = replace(record, reply_noise=reply_noise, fold=fold, noise=None)
     if not samples:
         return record
     moving = _median([each.moving for each in samples], [each.weight for each in samples])
@@ -81,7 +82,7 @@ def updated(
         nodes=min(nodes, MOST_DRAWS),
         noise_gain=own / signal,
         training_noise=spread / (1 - 1 / nodes) / signal if nodes > 1 else 1.0,
-        pushback=_pushback(true, record.error),
+        pushback=max(_pushback(true, record.error), record.pushback / NOISE_GROWTH),
         error=_zeros(),
     )
     # With a node set aside, what was decoded holds more than what is known to be true.

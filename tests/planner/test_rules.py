@@ -1,0 +1,147 @@
+"""The planner's rules, replayed on records, for models of the sizes that users have."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from m22_flwr import Adaptive, M22Plus, SettingsError
+from m22_flwr.bitstream.layout import placeholder
+from m22_flwr.codecs.tensors.rules import TensorRates
+from m22_flwr.planner.downlink import Option, plan_downlink
+from m22_flwr.planner.record import Record
+from m22_flwr.planner.uplink import Aggregation, Situation, plan_uplink
+from m22_flwr.references.coding import Split
+
+
+def layout(**shapes):
+    return {name: placeholder(shape, np.dtype("f4")) for name, shape in shapes.items()}
+
+
+SMALL = layout(weight=(560, 1000))
+LARGE = layout(body=(11_000, 1000), head=(10, 1000), bias=(10,))
+MEAN = Situation(aggregation=Aggregation.MEAN, nodes=8, round=5)
+FOLDING = replace(MEAN, may_fold=True)
+STEADY = Record(rounds=5, reply_noise=2.0, fold=1, noise=2.0)
+ADAPTIVE = Adaptive()
+
+
+def noise(record, situation=MEAN, settings=ADAPTIVE):
+    return plan_uplink(settings, SMALL, situation, record).reply_noise
+
+
+def test_the_aggregate_gets_noise_in_proportion_to_trainings_own():
+    # 560,000 values bear twice training's noise.
+    assert noise(STEADY) == pytest.approx(2, rel=0.02)
+    assert noise(replace(STEADY, training_noise=0.5)) == pytest.approx(1, rel=0.02)
+    assert noise(replace(STEADY, training_noise=50)) == pytest.approx(2, rel=0.02)
+
+
+def test_the_rate_rises_at_once_and_falls_slowly():
+    assert noise(replace(STEADY, noise=200.0)) == pytest.approx(0.02, rel=0.03)
+    assert noise(replace(STEADY, noise_gain=1e6)) == pytest.approx(2e-6, rel=0.1)
+    calm = replace(STEADY, reply_noise=0.02, noise=0.02)
+    assert noise(calm) == pytest.approx(0.03, rel=0.03)
+
+
+def test_noise_that_training_has_to_undo_is_cut():
+    assert noise(replace(STEADY, pushback=0.5)) == pytest.approx(0.5, rel=0.02)
+
+
+@pytest.mark.parametrize("kind", [Aggregation.UNKNOWN, Aggregation.SENSITIVE])
+def test_only_a_known_sum_or_the_users_word_gets_coarse_replies(kind):
+    situation = replace(MEAN, aggregation=kind)
+    assert noise(STEADY, situation) == pytest.approx(0.04, rel=0.02)
+    assert noise(STEADY, situation, Adaptive(weighted_sum=True)) == noise(STEADY)
+
+
+def test_under_privacy_no_record_and_no_promise_changes_the_plan():
+    private = replace(FOLDING, aggregation=Aggregation.PRIVATE)
+    first = plan_uplink(ADAPTIVE, LARGE, private, Record())
+    telling = replace(STEADY, noise_gain=100, moving=1000)
+    assert plan_uplink(Adaptive(weighted_sum=True), LARGE, private, telling) == first
+    assert (first.reply_noise, first.policy.subspace) == (None, None)
+
+
+@pytest.mark.parametrize(("pace", "fold"), [(1.2, 8), (0.3, 4), (4, 4)])
+def test_a_subspace_is_widened_when_the_model_stalls_or_overshoots_in_it(pace, fold):
+    plan = plan_uplink(ADAPTIVE, LARGE, FOLDING, Record(rounds=3, fold=8, pace=pace))
+    assert plan.policy.subspace.folds == {"body": fold}
+
+
+def test_a_subspace_that_is_too_wide_to_pay_is_given_up():
+    plan = plan_uplink(ADAPTIVE, LARGE, FOLDING, Record(rounds=3, fold=4, pace=0.3))
+    assert plan.policy.subspace is None
+
+
+def test_a_subspace_is_held_unless_nearly_all_nodes_hear_each_round():
+    def keys(hearing):
+        situations = (replace(FOLDING, round=number, hearing=hearing) for number in (1, 2, 3))
+        return {plan_uplink(ADAPTIVE, LARGE, s, Record()).policy.subspace.key for s in situations}
+
+    assert (len(keys(0.1)), len(keys(1.0))) == (1, 3)
+
+
+def test_a_model_of_small_tensors_is_not_folded():
+    model = layout(**{f"w{index}": (20, 1000) for index in range(500)})
+    assert plan_uplink(ADAPTIVE, model, FOLDING, Record()).policy.subspace is None
+
+
+@pytest.mark.parametrize("situation", [MEAN, FOLDING], ids=["unfolded", "folded"])
+def test_a_cap_that_is_not_reached_changes_nothing_but_the_cap(situation):
+    free = plan_uplink(ADAPTIVE, LARGE, situation, Record())
+    capped = plan_uplink(Adaptive(max_rate=8), LARGE, situation, Record())
+    assert capped == replace(free, policy=replace(free.policy, max_rate=8))
+    assert free.policy.rates.of("head") == 4
+
+
+def test_a_low_cap_is_met_by_a_narrower_subspace():
+    plan = plan_uplink(Adaptive(max_rate=0.05), LARGE, FOLDING, Record())
+    assert plan.fold == 32
+    assert plan.codec.rate <= 0.05
+
+
+@pytest.mark.parametrize("setting", [{"max_rate": cap} for cap in (0, -1, "low", 65, True)])
+def test_a_cap_out_of_range_is_refused(setting):
+    with pytest.raises(SettingsError, match="max_rate must be"):
+        Adaptive(**setting)
+
+
+def test_the_promise_of_a_sum_is_true_or_false():
+    with pytest.raises(SettingsError, match="weighted_sum must be true or false"):
+        Adaptive(weighted_sum="no")
+
+
+def downlink(*options, setting=ADAPTIVE, **situation):
+    options = [*options, Option(kind="nothing", ways=Split(whole=SMALL))]
+    found = replace(MEAN, **{"hearing": 0.1} | situation)
+    return plan_downlink(setting, TensorRates(), SMALL, options, found, Record())
+
+
+def change(kind, age):
+    return Option(kind=kind, ways=Split(changed=SMALL), age=age)
+
+
+def test_the_cheapest_reference_is_chosen():
+    folded = Option(kind="base", ways=Split(folded=SMALL, short_values=70_000), age=30)
+    assert downlink().option.kind == "nothing"
+    assert downlink(change("copy", 3), change("base", 30)).option.kind == "copy"
+    assert downlink(change("copy", 3), folded).option.kind == "base"
+
+
+def test_an_older_reference_gets_more_bits_unless_nodes_average_its_error():
+    rates = [downlink(change("copy", 16), nodes=nodes).codecs.changed.rate for nodes in (1, 16)]
+    assert rates == [2, 1]
+
+
+def test_a_named_rate_is_for_each_round_that_was_missed():
+    named = M22Plus(rate=0.5)
+    assert downlink(change("copy", 3), setting=named).codecs.changed.rate == 1.5
+    assert downlink(change("copy", 9), setting=named).option.kind == "nothing"
+
+
+def test_nodes_keep_a_copy_only_where_they_return():
+    assert not downlink().keep
+    assert downlink(returning=0.2).keep
+    assert (downlink(hearing=1.0).keep, downlink(hearing=1.0).draws) == (True, 1)
+    assert downlink().draws == 8
