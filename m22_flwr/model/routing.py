@@ -24,7 +24,7 @@ from m22_flwr.codecs.tensors.roles import (
     running_moments,
 )
 from m22_flwr.codecs.tensors.rules import shown
-from m22_flwr.codecs.tensors.structure.constraints import bounds_of, looks_semidefinite, symmetry_of
+from m22_flwr.codecs.tensors.structure.constraints import bounds_of, covariance_group, symmetry_of
 from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 from m22_flwr.errors import UpdateError
@@ -73,6 +73,7 @@ class Routing:
         self._ties, self._sent_extremes = Ties(), SentExtremes(reference)
         self._variances = running_moments(model)[1]
         with np.errstate(all="ignore"):
+            self._covariance_group = covariance_group(model)
             routes = {name: self._route(name, t) for name, t in in_wire_order(model).items()}
             self.routes = {name: routes[name] for name in model}
             self._pair_moments()
@@ -117,8 +118,7 @@ class Routing:
         palette = Palette.of(tensor)
         if palette and self._affords_values(palette, tensor, source):
             return Route(like, Kind.PALETTE, match.source, palette=palette)
-        # Noise would make it indefinite, and then it has no Cholesky factor.
-        if looks_semidefinite(tensor):
+        if name in self._covariance_group:
             return Route(like, Kind.EXACT)
         if is_extreme:
             if source is None or not _has_same_extremes(tensor, source):

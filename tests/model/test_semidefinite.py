@@ -82,3 +82,16 @@ def test_a_symmetric_matrix_that_is_indefinite_is_compressed():
     decoded, bits = round_trip({"m": matrix}, {"m": 0.9 * matrix}, Unbiased(rate=1), Policy())
     assert bits <= 1
     np.testing.assert_array_equal(decoded["m"], decoded["m"].T)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_mixtures_means_and_weights_arrive_exactly_too(way):
+    def mixture(seed):
+        parts = {"means": normal(seed, (3, 48)), "weights": np.square(normal(seed, 3))}
+        return parts | {"covariances": SEMIDEFINITE["stack"](seed), "w": normal(seed, (64, 128))}
+
+    model, (codec, policy) = mixture(2), WAYS[way]
+    decoded, _ = round_trip(model, {} if way == "whole" else mixture(1), codec, policy)
+    for name in ("means", "weights"):
+        np.testing.assert_array_equal(decoded[name], model[name])
+    assert codec.lossless or not np.array_equal(decoded["w"], model["w"])

@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from m22_flwr.arrays import Array
+from m22_flwr.arrays import Array, Tensors
+from m22_flwr.bitstream.layout import is_float
 from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.codecs.tensors.extremes import extremes
 from m22_flwr.codecs.tensors.inputs import peak
@@ -87,6 +88,17 @@ def symmetry_of(tensor: Array) -> int:
         if is_likely and np.array_equal(tensor, sign * tensor.mT):
             return sign
     return 0
+
+
+def covariance_group(model: Tensors) -> set[str]:
+    """The semidefinite matrices, and the tensors that are shaped as their means and weights.
+
+    Noise would make a matrix indefinite. Its inverse magnifies an error in its mean, which costs
+    little beside it.
+    """
+    matrices = {n: t for n, t in model.items() if is_float(t.dtype) and looks_semidefinite(t)}
+    shapes = {t.shape[:-axes] for t in matrices.values() if t.any() for axes in (1, 2)}
+    return {name for name, tensor in model.items() if name in matrices or tensor.shape in shapes}
 
 
 def looks_semidefinite(tensor: Array) -> bool:
