@@ -3,9 +3,9 @@
 from flwr.app import ConfigRecord, Context
 from flwr.serverapp import Grid, ServerApp
 
+from m22_flwr import M22Grid
 from m22_flwr.experiment.runs.federation import SeededFedAvg, roll_call
 from m22_flwr.experiment.runs.recorder import Recorder
-from m22_flwr.flower import M22MessageStrategy
 
 app = ServerApp()
 
@@ -16,8 +16,9 @@ def main(grid: Grid, context: Context) -> None:
     with Recorder(context.run_config) as run:
         settings = run.settings
         fleet = roll_call(grid, settings.clients)
-        strategy = M22MessageStrategy(
-            SeededFedAvg(settings, fleet.clients),
+        strategy = SeededFedAvg(settings, fleet.clients)
+        compressing = M22Grid(
+            run.saving_payloads(grid),
             codec=settings.uplink,
             downlink=settings.downlink,
             memory=settings.memory,
@@ -27,7 +28,6 @@ def main(grid: Grid, context: Context) -> None:
         # `strategy.start` runs this loop too, but always from round 1, so it cannot resume.
         for server_round in run.rounds(fleet):
             messages = strategy.configure_train(server_round, run.arrays, ConfigRecord(), grid)
-            replies = list(grid.send_and_receive(messages))
-            run.keep_payloads(replies)
+            replies = compressing.send_and_receive(messages)
             arrays, metrics = strategy.aggregate_train(server_round, replies)
-            run.record(arrays, metrics, strategy.ledger)
+            run.record(arrays, metrics, compressing.ledger)

@@ -3,6 +3,8 @@
 import shlex
 import time
 from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterable
 
 from m22_flwr.cli.terminal import rounds_bar, say
 from m22_flwr.errors import SettingsError
@@ -12,6 +14,7 @@ from m22_flwr.experiment.runs.folder import RoundRow, RunFolder, refuse_used
 from m22_flwr.experiment.runs.pace import Pace
 from m22_flwr.experiment.settings import Settings, overlay
 from m22_flwr.experiment.settings.sources import parse_assignments, read_toml
+from m22_flwr.ledger import LedgerEntry
 
 
 def execute(arguments: Namespace) -> None:
@@ -36,8 +39,10 @@ def read_settings(arguments: Namespace) -> Settings:
     return Settings.parse(overlay(from_file, parse_assignments(arguments.set)))
 
 
-def progress_line(row: RoundRow, settings: Settings, pace: Pace) -> str:
-    """Describe a round."""
+def progress_line(
+    row: RoundRow, ledger: Iterable[LedgerEntry], settings: Settings, pace: Pace
+) -> str:
+    """Describe a round, and count its clients by how the model went down to them."""
     parts = [
         f"round {row.round:>{len(str(settings.rounds))}}/{settings.rounds}",
         f"accuracy {row.accuracy:6.1%}  loss {row.loss:6.3f}",
@@ -47,6 +52,12 @@ def progress_line(row: RoundRow, settings: Settings, pace: Pace) -> str:
             parts.append(
                 f"{direction} {format_bytes(size):>7} {row.uncompressed_bytes / size:5.1f}×"
             )
+    ways = Counter(
+        entry.downlink for entry in ledger if entry.round == row.round and entry.downlink
+    )
+    if ways:
+        counts = ", ".join(f"{count} {way}" for way, count in ways.most_common())
+        parts.append(f"({counts})")
     if left := pace.seconds_left(settings.rounds - row.round):
         parts.append(f"{format_duration(left)} left")
     return "  ".join(parts)
@@ -97,7 +108,7 @@ def _follow(folder: RunFolder, settings: Settings) -> None:
                 ended = launch.ended
                 for row in launch.new_rounds():
                     pace.add(row.seconds, first=not pace.first_rounds)
-                    say(progress_line(row, settings, pace))
+                    say(progress_line(row, folder.ledger(), settings, pace))
     except KeyboardInterrupt as stop:
         stop.add_note(way_on)
         raise

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from m22_flwr import Uncompressed
+from m22_flwr import LedgerEntry, Uncompressed
 from m22_flwr.cli.main import main
 from m22_flwr.cli.run import progress_line
 from m22_flwr.experiment.runs.folder import RoundRow
@@ -68,9 +68,11 @@ def test_a_run_does_not_go_on_with_other_images(tmp_path, capsys):
 
 def test_progress():
     row = RoundRow(2, 0.5, 1.25, 2, 41_400, 4_140_000, None, 1, 1, 10, 828_000)
-    assert progress_line(row, Settings.parse({}), Pace([99], [10])) == (
+    ways = [(1, "whole"), (2, "change+whole"), (2, "change"), (2, "change")]
+    ledger = [LedgerEntry(number, 0, "ok", downlink=way) for number, way in ways]
+    assert progress_line(row, ledger, Settings.parse({}), Pace([99], [10])) == (
         "round  2/10  accuracy  50.0%  loss  1.250  "
-        "up 41.4 kB 100.0×  down  828 kB   5.0×  1:20 left"
+        "up 41.4 kB 100.0×  down  828 kB   5.0×  (2 change, 1 change+whole)  1:20 left"
     )
 
 

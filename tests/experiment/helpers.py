@@ -12,7 +12,7 @@ from PIL import Image
 from m22_flwr.experiment.launch.local_grid import LocalGrid
 from m22_flwr.experiment.runs.folder import RoundRow, RunFolder
 from m22_flwr.experiment.settings import Settings
-from m22_flwr.uplink import LedgerEntry
+from m22_flwr.ledger import LedgerEntry
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = Path(__file__).parent / "samples"

@@ -7,12 +7,13 @@ from dataclasses import replace
 from logging import INFO, WARNING
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from flwr.app import ArrayRecord, Message, MetricRecord
 from flwr.common import log
+from flwr.serverapp import Grid
 
 from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.files import replacing, write_text
@@ -20,6 +21,7 @@ from m22_flwr.experiment.plots import plot_run
 from m22_flwr.experiment.runs.federation import Fleet, learnt_names, to_state
 from m22_flwr.experiment.runs.folder import RoundRow, RunFolder
 from m22_flwr.experiment.runs.preflight import preflight
+from m22_flwr.experiment.runs.watched_grid import WatchedGrid
 from m22_flwr.experiment.settings import AUTO, Settings
 from m22_flwr.experiment.tasks.hardware import available_cores, choose_device
 from m22_flwr.experiment.tasks.models import State, to_torch
@@ -58,10 +60,11 @@ class Recorder:
         if error is not None:
             write_text(self._folder.error_file, f"{error or repr(error)}\n")
             return
-        plot_run(self._folder.rounds(), self.settings, self._folder.plot_file)
-        with replacing(self._folder.model_file) as file:
+        folder = self._folder
+        plot_run(folder.rounds(), folder.ledger(), self.settings, folder.plot_file)
+        with replacing(folder.model_file) as file:
             torch.save(to_torch(self._state), file)
-        self._folder.checkpoint_file.unlink(missing_ok=True)
+        folder.checkpoint_file.unlink(missing_ok=True)
 
     @property
     def arrays(self) -> ArrayRecord:
@@ -77,16 +80,20 @@ class Recorder:
         self._started = time.monotonic()
         return range(self._done + 1, self.settings.rounds + 1)
 
-    def keep_payloads(self, replies: Iterable[Message]) -> None:
-        """Save this round's payloads, if the settings ask for them."""
+    def saving_payloads(self, grid: Grid) -> Grid:
+        """Return a grid that saves the payloads which arrive, if the settings ask for them."""
         if not self.settings.save_payloads:
+            return grid
+        return cast(Grid, WatchedGrid(grid, self._save_payload))
+
+    def _save_payload(self, reply: Message) -> None:
+        if reply.has_error():
             return
-        for reply in filter(Message.has_content, replies):
-            client = self._clients[reply.metadata.src_node_id]
-            for record in reply.content.array_records.values():
-                for array in record.values():
-                    if array.stype == PAYLOAD_STYPE:
-                        self._folder.save_payload(self._done + 1, client, array.data)
+        client = self._clients[reply.metadata.src_node_id]
+        for record in reply.content.array_records.values():
+            for array in record.values():
+                if array.stype == PAYLOAD_STYPE:
+                    self._folder.save_payload(self._done + 1, client, array.data)
 
     def record(
         self,

@@ -79,8 +79,10 @@ class Direction:
     def knobs(self, name: object) -> dict[str, str]:
         """Map the knobs of the choice called `name`, as settings spell them, to its fields."""
         kind = Adaptive if _folded(name) == Adaptive.name else CODECS.get(_folded(name))
-        known = fields(kind) if kind else ()
-        return {self.prefix + field.name.replace("_", "-"): field.name for field in known}
+        names = [field.name for field in fields(kind)] if kind else []
+        if kind is Adaptive:
+            names.remove("weighted_sum")  # A fact of the app's strategy, and so no setting.
+        return {self.prefix + field.replace("_", "-"): field for field in names}
 
     def all_knobs(self) -> set[str]:
         """Return the knobs that any choice has."""

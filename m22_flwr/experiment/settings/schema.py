@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, Self
 
 from m22_flwr import checks
+from m22_flwr.adaptive import Adaptive
 from m22_flwr.codecs import Codec, codec_from_settings
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.settings.codec_choice import (
@@ -135,7 +136,9 @@ class Settings:
 
     @property
     def uplink(self) -> Choice | Callable[[int, int], Codec]:
-        """What the strategy takes as `codec=`."""
+        """What the grid takes as `codec=`. The app's strategy only takes a weighted average."""
+        if isinstance(self.codec, Adaptive):
+            return replace(self.codec, weighted_sum=True)
         return self._scheduled if self.m_schedule else self.codec
 
     def _scheduled(self, server_round: int, _node: int) -> Codec:

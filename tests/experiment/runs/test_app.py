@@ -71,6 +71,23 @@ def test_the_tables_count_the_payloads_that_arrived(tmp_path):
     assert not folder.checkpoint_file.exists()
 
 
+def test_the_payload_of_a_second_try_is_saved(tmp_path, monkeypatch):
+    deliver = ShuffledGrid.send_and_receive
+
+    def forget_copies(grid, messages, *, timeout=None):
+        for context in grid.contexts.values():
+            context.state.clear()
+        return deliver(grid, messages)
+
+    monkeypatch.setattr(ShuffledGrid, "send_and_receive", forget_copies)
+    given = PAPER | {"downlink": "m22plus", "downlink-rate": 1, "save-payloads": True}
+    folder = run_in_process(tmp_path / "run", given)
+    assert [entry.downlink for entry in folder.ledger()] == 2 * ["whole"] + 2 * ["change+whole"]
+    for entry in folder.ledger():
+        path = folder.path / f"payloads/round-{entry.round}-node-{entry.node}.m22"
+        assert path.stat().st_size == entry.payload_bytes
+
+
 def test_the_schedule_and_the_memory_reach_the_clients(tmp_path):
     variants = [
         {},

@@ -5,7 +5,7 @@ import pytest
 from m22_flwr import M22, Adaptive, M22Plus, Unbiased, Uncompressed
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.settings import Settings, overlay
-from m22_flwr.uplink.instructions import default_codec
+from m22_flwr.planner.planner import default_codec
 from tests.experiment.helpers import ROOT, SAMPLES, run_config_defaults
 
 KEYS = [field.name.replace("_", "-") for field in fields(Settings)]
@@ -151,8 +151,16 @@ def test_overlay_drops_only_what_loses_its_meaning():
 )
 def test_each_direction_has_its_own_codec_and_knobs(given, codec, downlink):
     settings = Settings.parse(given)
-    assert (settings.uplink, settings.downlink) == (codec, downlink)
+    assert (settings.codec, settings.downlink) == (codec, downlink)
     assert Settings.parse(settings.as_config()) == settings
+
+
+def test_adaptive_is_told_of_the_weighted_sum_and_no_setting_stores_that():
+    settings = Settings.parse({"codec": "adaptive", "downlink": "adaptive", "max-rate": 1})
+    assert settings.uplink == Adaptive(max_rate=1, weighted_sum=True)
+    assert [key for key in settings.as_config() if "weighted" in key] == []
+    with pytest.raises(SettingsError, match="There is no setting 'weighted-sum'"):
+        Settings.parse({"codec": "adaptive", "weighted-sum": False})
 
 
 def test_adaptive_decides_on_memory_unless_the_user_does():
