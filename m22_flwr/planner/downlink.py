@@ -69,7 +69,7 @@ def _plan(
     ways, is_shared = option.ways, situation.hearing >= c.MOST_NODES
     changed, whole = float_count(ways.changed), float_count(ways.whole)
     base_stays_cheap = option.kind == "base" and not changed
-    keep = is_shared or (situation.returning >= c.RETURNING and not base_stays_cheap)
+    keep = is_shared or (_nodes_return(situation) and not base_stays_cheap)
     if isinstance(setting, Adaptive):
         codecs = _chosen(setting, rates, model, option, situation, record)
     else:
@@ -87,6 +87,13 @@ def _plan(
     return DownlinkPlan(
         option=option, codecs=codecs, keep=keep, is_shared=is_shared, draws=draws, bits=bits
     )
+
+
+def _nodes_return(situation: Situation) -> bool:
+    """Whether nodes are seen to return. Until all could have had a turn, also whether they must."""
+    turns_so_far = situation.hearing * situation.round
+    turns_in_all = situation.hearing * (situation.last_round or 0)
+    return situation.returning >= c.RETURNING or (turns_so_far <= 1 and turns_in_all >= 2)
 
 
 def _chosen(

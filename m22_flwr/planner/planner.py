@@ -60,6 +60,8 @@ class Planner:
         self.situation, self.record = Situation(), Record()
         #: The last plan of `Adaptive` for the uplink.
         self.last: UplinkPlan | None = None
+        #: The number of the run's last round, where the API tells.
+        self.last_round: int | None = None
         self._once = Once()
 
     def __str__(self) -> str:
@@ -115,7 +117,8 @@ class Planner:
     ) -> DownlinkPlan:
         """The plan for a message to a node that holds the references of these `options`."""
         record = replace(self.record, fold=self.last.fold) if self.last else self.record
-        return plan_downlink(setting, self.rates, model, options, self.situation, record)
+        situation = replace(self.situation, last_round=self.last_round)
+        return plan_downlink(setting, self.rates, model, options, situation, record)
 
     def learn(self, samples: Sequence[Sample], decoded: Array) -> None:
         """Take the replies to the last plan."""

@@ -39,6 +39,8 @@ class Situation:
     """What is known of a round before it starts."""
 
     round: int = 1
+    #: The number of the run's last round, where the API tells.
+    last_round: int | None = None
     aggregation: Aggregation = Aggregation.UNKNOWN
     #: How many nodes are asked.
     nodes: int = 1

@@ -143,5 +143,7 @@ def test_a_named_rate_is_for_each_round_that_was_missed():
 def test_nodes_keep_a_copy_only_where_they_return():
     assert not downlink().keep
     assert downlink(returning=0.2).keep
+    assert (downlink(last_round=15).keep, downlink(last_round=50).keep) == (False, True)
+    assert not downlink(last_round=50, round=11).keep  # By now some should have come back.
     assert (downlink(hearing=1.0).keep, downlink(hearing=1.0).draws) == (True, 1)
     assert downlink().draws == 8

@@ -29,8 +29,6 @@ class Watch:
     """Sees each reply, each entry and each round."""
 
     def __init__(self, planner: Planner, ledger: Ledger) -> None:
-        #: The number of the run's last round, where the API tells.
-        self.last_round: int | None = None
         self._planner, self._ledger, self._once = planner, ledger, Once()
         self._reports: list[Checked] = []
         self._streaks: Counter[str] = Counter()
@@ -66,7 +64,7 @@ class Watch:
         self._rounds.add(entries[-1].round)
         if len(self._rounds) >= _ROUNDS:
             self._check_saving()
-        if self.last_round is None:  # Any round may be the last.
+        if self._planner.last_round is None:  # Any round may be the last.
             logger.info("M22: so far, %s", self._ledger.summary())
 
     def layouts(self) -> None:
@@ -132,7 +130,7 @@ class Watch:
             share = 1 / len(replies) if reply.entry.codec == Unbiased.name else 1.0
             error = share * report.worst_error
             amount = f"its error has {error:.0%} of its own energy"
-            may_be_last = reply.entry.round >= (self.last_round or 0)
+            may_be_last = reply.entry.round >= (self._planner.last_round or 0)
             if error > _LASTING_ERROR:
                 lasting.add(reply.worst)
             if report.lost_zeros:

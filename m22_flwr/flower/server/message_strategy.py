@@ -74,7 +74,7 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         """Run all rounds on a compressing grid, with the arguments of the wrapped `start`."""
         rounds = signature(self.strategy.start).bind(*args, **kwargs).arguments.get("num_rounds")
         watch = self._exchange.accounts.watch
-        watch.last_round = rounds if isinstance(rounds, int) else None
+        self._exchange.planner.last_round = rounds if isinstance(rounds, int) else None
         for arrays in (v for v in (*args, *kwargs.values()) if isinstance(v, ArrayRecord)):
             self._global_tensors = wire.record_bytes(arrays)
             break
