@@ -63,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     values = float_count(model)
     try:
         options.out.parent.mkdir(parents=True, exist_ok=True)
-        measurement = measure(model, METHOD, options.rounds)
+        measurement = measure(model, METHOD, options.rounds)[0]
     except (CommandError, OSError) as error:
         sys.exit(f"Error: {error}")
 

@@ -22,7 +22,17 @@ from m22_flwr.model.reading.decoding import decode
 from m22_flwr.quantizer import Law, Quantizer, design_quantizer
 
 if TYPE_CHECKING:
-    from m22_flwr.flower import M22Client, M22Grid, M22MessageStrategy, M22Mod, M22Strategy, m22_mod
+    from m22_flwr.flower import (
+        M22Client,
+        M22Grid,
+        M22MessageStrategy,
+        M22Mod,
+        M22SecAggMod,
+        M22SecAggWorkflow,
+        M22Strategy,
+        m22_mod,
+        m22_secagg_mod,
+    )
 
 __version__ = "0.1.0"
 
@@ -42,6 +52,8 @@ __all__ = [
     "M22MessageStrategy",
     "M22Mod",
     "M22Plus",
+    "M22SecAggMod",
+    "M22SecAggWorkflow",
     "M22Strategy",
     "PayloadError",
     "Quantizer",
@@ -56,6 +68,7 @@ __all__ = [
     "decode",
     "design_quantizer",
     "m22_mod",
+    "m22_secagg_mod",
 ]
 
 

@@ -1,4 +1,4 @@
-"""A TCP relay on loopback that counts what crosses it, and can stand for a slow link."""
+"""A TCP relay on loopback that counts what crosses it."""
 
 import contextlib
 import math
@@ -7,27 +7,17 @@ import socketserver
 import threading
 import time
 
-_CHUNK_BYTES = 1 << 14
-#: A link may make up for this much idle time, so that late wake-ups do not slow it further.
-_SLACK_SECONDS = 0.02
+_CHUNK_BYTES = 1 << 18
 
 
 class Lane:
     """One direction of a link, which all of its connections share."""
 
-    def __init__(self, megabits: float | None) -> None:
-        self._megabits = megabits
-        self._lock = threading.Lock()
-        self._free_at = 0.0
+    def __init__(self) -> None:
         self._chunks: list[tuple[float, int]] = []
 
     def carry(self, size: int) -> None:
-        """Take as long as the link needs for so many bytes, and count them."""
-        if self._megabits:
-            with self._lock:
-                start = max(self._free_at, time.monotonic() - _SLACK_SECONDS)
-                self._free_at = arrival = start + 8e-6 * size / self._megabits
-            time.sleep(max(0, arrival - time.monotonic()))
+        """Count so many bytes."""
         self._chunks.append((time.time(), size))
 
     def bytes(self, start: float = 0, end: float = math.inf) -> int:
@@ -38,16 +28,16 @@ class Lane:
 class Relay(socketserver.ThreadingTCPServer):
     """Listens on a free `port`, and passes every connection on to `target_port`.
 
-    `up` is the way to the target, and `down` the way back. Each is held to `megabits` a second.
+    `up` is the way to the target, and `down` the way back.
     """
 
     daemon_threads = True
     request_queue_size = 128
 
-    def __init__(self, target_port: int, megabits: float | None = None) -> None:
+    def __init__(self, target_port: int) -> None:
         super().__init__(("127.0.0.1", 0), _Connection)
         self.port, self.target_port = self.server_address[1], target_port
-        self.up, self.down = Lane(megabits), Lane(megabits)
+        self.up, self.down = Lane(), Lane()
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def __exit__(self, *_: object) -> None:

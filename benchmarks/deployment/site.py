@@ -51,12 +51,13 @@ class Site(ExitStack):
     def start_superlink(self) -> list[str]:
         """Make keys, start the SuperLink and register the nodes. Returns their ids."""
         self.complete("keys", self._keys)
-        self.terminal("superlink", self._link).wait_until(lambda: listens(self._port))
+        self.superlink = self.terminal("superlink", self._link)
+        self.superlink.wait_until(lambda: listens(self._port))
         return re.findall(r"SuperNode (\d+) registered", self.complete("register", self._register))
 
-    def start_node(self, command: str, megabits: float | None = None) -> tuple[Terminal, Relay]:
+    def start_node(self, command: str) -> tuple[Terminal, Relay]:
         """Connect a node, which reaches the SuperLink through a relay of its own."""
-        relay = self.enter_context(Relay(self._port, megabits))
+        relay = self.enter_context(Relay(self._port))
         node = self.terminal(f"node{self._nodes}", command, relay.port)
         self._nodes += 1
         node.wait_until(lambda: "SuperNode ID" in node.output)

@@ -87,6 +87,15 @@ class Terminal:
         self.wait_until(lambda: self._process.poll() is not None, patience)
         return int(self._process.returncode)
 
+    def cpu_seconds(self) -> float:
+        """Of the command and all that it has started so far."""
+        total = 0.0
+        for process in (self._process, *self._process.children(recursive=True)):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                times = process.cpu_times()
+                total += times.user + times.system + times.children_user + times.children_system
+        return total
+
     def kill(self) -> None:
         """As a power cut would: no process gets to say goodbye."""
         self._note_descendants()

@@ -89,6 +89,23 @@ class Listing:
         return {name: held[key] for name, key in wanted.items() if key in held}
 
 
+def aligned(base: Tensors, model: Tensors) -> dict[str, Array]:
+    """The tensors of `base` that `model` has too, under its names and in its dtypes.
+
+    If the two share no name, as a list and a mapping do not, they are paired in order.
+    """
+    if base.keys().isdisjoint(model):
+        base = dict(zip(model, base.values(), strict=False))
+    return {
+        name: cast(base[name], tensor.dtype)
+        for name, tensor in model.items()
+        if name in base
+        and base[name].shape == tensor.shape
+        and is_number(base[name].dtype)
+        and is_number(tensor.dtype)
+    }
+
+
 def as_arrays(given: object) -> dict[str, Array]:
     """A user's mapping or list of arrays, by name or by place. They may be torch's or Flower's."""
     if isinstance(given, Mapping):

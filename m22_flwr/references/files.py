@@ -40,11 +40,11 @@ class Copy:
     arrays: Tensors
 
 
-def default_folder() -> Path:
-    """A folder among the user's caches, or a temporary one for a user who has no home."""
-    cache = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+def state_folder(named: str | None = None) -> Path:
+    """`named`, or a folder among the user's caches. A user who has no home gets a temporary one."""
+    cache = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
     try:
-        return Path(cache or Path.home() / ".cache", "m22-flwr", "state")
+        return (Path(named) if named else Path(cache, "m22-flwr", "state")).expanduser()
     except RuntimeError:
         user = os.getuid() if hasattr(os, "getuid") else "user"
         return Path(tempfile.gettempdir(), f"m22-flwr-{user}")

@@ -41,7 +41,7 @@ class History:
 
     def __init__(self) -> None:
         self.version = -1
-        self._model: Tensors = {}
+        self.model: Tensors = {}
         self._tracks: dict[str, _Track] = {}
         #: The subspace of the last step.
         self.subspace: Subspace | None = None
@@ -52,7 +52,7 @@ class History:
         self.subspace = subspace
         with np.errstate(all="ignore"):
             self._tracks = {name: self._track(name, tensor) for name, tensor in model.items()}
-        self._model = model
+        self.model = model
 
     def is_frozen(self, name: str) -> bool:
         track = self._tracks[name]
@@ -69,7 +69,7 @@ class History:
         return np.flatnonzero(self._tracks[name].moved <= since)
 
     def _track(self, name: str, new: Array) -> _Track:
-        old, now = self._model.get(name), self.version
+        old, now = self.model.get(name), self.version
         if old is None or (old.shape, old.dtype) != (new.shape, new.dtype):
             return _Track(now, np.full(_row_count(new), now), now)
         track = self._tracks[name]
@@ -111,11 +111,11 @@ def _moved_rows(old: Array, new: Array) -> Array:
         return np.full(rows, not is_identical(old, new))
     old, new = old.reshape(rows, -1), new.reshape(rows, -1)
     # A row that moves does so in its first values. Of the others, most are equal to the last bit.
-    moved = ~_near(new[:, :4], old[:, :4], _ROUNDING).all(axis=1)
+    moved = np.asarray(~_near(new[:, :4], old[:, :4], _ROUNDING).all(axis=1))
     if not moved.all():
         unsure = np.flatnonzero(~moved & (new != old).any(axis=1))
         moved[unsure] = ~_near(new[unsure], old[unsure], _ROUNDING).all(axis=1)
-    return np.asarray(moved)
+    return moved
 
 
 def _near(first: Array, second: Array, places: int) -> Array:

@@ -1,20 +1,21 @@
-"""The relay, and the two benchmarks that run on a real SuperLink and SuperNode."""
+"""The relay, and the benchmarks that run on a real SuperLink and SuperNode."""
 
 import json
 import socket
 import time
+from dataclasses import replace
 
 import pytest
 
-from benchmarks import large_state, socket_bytes
-from benchmarks.deployment.measure import Measurement, Round
+from benchmarks import headline, large_state, overhead
+from benchmarks.deployment.measure import Measurement, Span
 from benchmarks.deployment.relay import Relay
 
 
-def test_the_relay_counts_each_direction_and_holds_its_rate():
+def test_the_relay_counts_each_direction():
     with (
         socket.create_server(("127.0.0.1", 0)) as server,
-        Relay(server.getsockname()[1], megabits=1) as relay,
+        Relay(server.getsockname()[1]) as relay,
         socket.create_connection(("127.0.0.1", relay.port)) as client,
         server.accept()[0] as target,
     ):
@@ -23,7 +24,6 @@ def test_the_relay_counts_each_direction_and_holds_its_rate():
         target.sendall(bytes(100))
         assert len(target.recv(40_000, socket.MSG_WAITALL)) == 40_000
         assert len(client.recv(100, socket.MSG_WAITALL)) == 100
-        assert time.time() - started > 0.29
         assert (relay.up.bytes(), relay.down.bytes(), relay.up.bytes(end=started)) == (
             40_000,
             100,
@@ -31,16 +31,40 @@ def test_the_relay_counts_each_direction_and_holds_its_rate():
         )
 
 
-def test_the_table_sets_a_steady_round_against_plain(tmp_path, monkeypatch, capsys):
-    def measure(model, method, rounds, megabits):
-        if method == "plain":
-            return Measurement([Round(9, 400, 800, None, None)] * rounds, [])
-        return Measurement([Round(9, 10, 270, 5, 260), Round(3, 10, 10, 5, 6)], [])
+def measurement(rounds, trainings=(), ledger=()):
+    up, down = sum(each.up for each in rounds), sum(each.down for each in rounds)
+    return Measurement(rounds, trainings, [], ledger, 0, up, down, 1.0, 1.0)
 
-    monkeypatch.setattr(socket_bytes, "measure", measure)
-    socket_bytes.main(["--models", "cnn", "--rounds", "2", "--out", str(tmp_path)])
-    row = "| cnn | loopback | adaptive-both | 11 | 10 | 10 | 60.0× | 3 | 2 | 300 | 8.0× |"
-    assert row in capsys.readouterr().out
+
+@pytest.mark.parametrize(
+    ("training", "whole_round"),
+    [
+        (Span(1, 1030, 1010, None, None), Span(2, 1050, 2015, None, None)),
+        (Span(1, 37, 19, 7, 9), Span(2, 57, 33, 7, 18)),
+    ],
+)
+def test_the_overhead_is_the_socket_less_the_arrays_after_first_contact(training, whole_round):
+    first = Span(9, 9999, 9999, None, None)
+    run = measurement([first, whole_round], [first, training])
+    assert overhead.per_message(run, model_bytes=1000) == {"train": 40, "evaluate": 25}
+
+
+def test_the_headline_trains_with_a_base_and_counts_all_bytes(
+    data_dir, encoder, tmp_path, monkeypatch, capsys
+):
+    recipe = replace(headline.RECIPES["finetune"], learning_rate=3e-3)
+    monkeypatch.setitem(headline.RECIPES, "finetune", recipe)
+    monkeypatch.setattr(headline, "NODES", 1)
+    given = ["--data-dir", str(data_dir), "--encoder", encoder, "--out", str(tmp_path)]
+    headline.main(["--methods", "adaptive-base", "--rounds", "1", *given])
+    result = json.loads((tmp_path / "adaptive-base.json").read_text())
+    [entry], [point] = result["ledger"], result["curve"]
+    assert (entry["status"], entry["downlink"]) == ("ok", "base")
+    billed = entry["payload_bytes"] + entry["downlink_bytes"]
+    assert billed < point["bytes"] <= result["up"] + result["down"]
+    print(result)
+    assert min(result["accuracy"], point["accuracy"]) > 0.5
+    assert "| adaptive-base |" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -48,9 +72,9 @@ def test_the_table_sets_a_steady_round_against_plain(tmp_path, monkeypatch, caps
     [("memory lost, as after a restart", 30, "memory lost"), ("", 600, "6.00 bits")],
 )
 def test_a_lost_memory_or_copy_fails_the_large_model(detail, billed_down, sign):
-    rounds = [Round(1, 30, 600, 30, 600), Round(1, 30, 600, 30, billed_down)]
+    rounds = [Span(1, 30, 600, 30, 600), Span(1, 30, 600, 30, billed_down)]
     ledger = [{"round": 2, "status": "ok", "detail": detail}]
-    (found,) = large_state.losses(Measurement(rounds, ledger), values=800)
+    (found,) = large_state.losses(measurement(rounds, ledger=ledger), values=800)
     assert sign in found
 
 

@@ -39,7 +39,19 @@ def test_scaling_times_both_counts_of_threads(tmp_path):
     assert "| 0.1 million | Unbiased |" in table
 
 
-def test_the_server_takes_every_copy_of_the_reply(update, tmp_path):
-    table, result = run("server_peak", tmp_path, update, "--replies", 3)
-    assert list(result["methods"]) == ["plain", "unbiased:0.3+m22plus:0.3"]
+def test_the_server_takes_every_copy_of_a_reply(tmp_path):
+    table, result = run(
+        "server_round", tmp_path, "0.1m", "--replies=3", "--distinct=2", "--rounds=2"
+    )
+    assert list(result["methods"]) == ["plain", "adaptive-both"]
+    compressed = result["methods"]["adaptive-both"]
+    for way in ("bytes_up_a_node", "bytes_down_a_node"):
+        assert 0 < compressed[way][1] < compressed["model_bytes"] / 10
     assert len(table.splitlines()) == 4
+
+
+def test_the_copies_of_a_fleet_stay_under_the_servers_cap(tmp_path):
+    arguments = "--nodes=8", "--sampled=4", "--rounds=5", "--millions=0.05", "--cap-mb=0.5"
+    [fleet] = run("server_fleet", tmp_path, *arguments)[1]["fleets"]
+    assert fleet["model_bytes"] < fleet["peak_disk"] <= 2**19
+    assert dict(fleet["downlinks"]).keys() == {"whole", "change"}

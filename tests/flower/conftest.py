@@ -12,6 +12,7 @@ import pytest
 
 from m22_flwr import M22Plus
 from tests.flower.federation import APIS
+from tests.flower.fleet import Clock
 
 TESTS = Path(__file__).parents[1]
 RELEASES = [path.stem for path in sorted((TESTS / "released").glob("*.json"))]
@@ -112,3 +113,12 @@ def harms():
 def log():
     """All that M22 logs."""
     yield from _logged(logging.INFO, bool)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The time that M22 reads and sleeps by. Give it to a `Fleet`."""
+    clock = Clock()
+    monkeypatch.setattr("m22_flwr.exchange.server.table.time", clock)
+    monkeypatch.setattr("m22_flwr.flower.server.grid.time", clock)
+    return clock

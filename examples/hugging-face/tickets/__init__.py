@@ -1,1 +1,1 @@
-"""Fine-tune a Hugging Face text classifier over a compressed uplink."""
+"""Fine-tune a Hugging Face text classifier with both directions compressed."""

@@ -2,12 +2,19 @@
 
 from flwr.app import Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
+from torch import Tensor
 
-from m22_flwr import m22_mod
+from m22_flwr import M22Mod
 from tickets.data import tickets
 from tickets.task import Classifier
 
-app = ClientApp(mods=[m22_mod])  # M22, line 1 of 2
+
+def pretrained(context: Context) -> dict[str, Tensor]:
+    """What this node has already, and so is never sent. Only the new head is not the server's."""
+    return Classifier(str(context.run_config["model"])).net.state_dict()
+
+
+app = ClientApp(mods=[M22Mod(base=pretrained)])  # M22, line 1 of 2
 
 
 @app.train()

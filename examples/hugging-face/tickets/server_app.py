@@ -29,5 +29,5 @@ def main(grid: Grid, context: Context) -> None:
     rounds = int(config["rounds"])
     result = strategy.start(grid, classifier.to_arrays(), rounds, evaluate_fn=evaluate)
 
-    print(f"Ledger: {strategy.ledger}")
+    print(f"Ledger: {strategy.ledger.summary()}")
     print(f"Accuracy: {result.evaluate_metrics_serverapp[rounds]['accuracy']:.1%}")

@@ -1,1 +1,1 @@
-"""A scikit-learn network learns the digits over a compressed uplink."""
+"""A scikit-learn network learns the digits with both directions compressed."""

@@ -29,5 +29,5 @@ def main(grid: Grid, context: Context) -> None:
         print(
             f"Round {entry.round}, node {entry.node}: {entry.status}, {entry.payload_bytes} bytes"
         )
-    print(f"Ledger: {strategy.ledger}")
+    print(f"Ledger: {strategy.ledger.summary()}")
     print(f"Accuracy: {evaluate(0, result.arrays)['accuracy']:.1%}")

@@ -9,12 +9,12 @@ An adapter calls, for each phase of a round:
 """
 
 import threading
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from m22_flwr.adaptive import Adaptive
-from m22_flwr.arrays import Tensors
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server import restored
@@ -24,7 +24,7 @@ from m22_flwr.exchange.server.downlink import Downlink, seeded
 from m22_flwr.exchange.server.gauge import Gauge
 from m22_flwr.exchange.server.holdings import Delivery
 from m22_flwr.exchange.server.summing import Sum
-from m22_flwr.exchange.server.table import TRAIN, Answer, Table, Transfer, Try
+from m22_flwr.exchange.server.table import EVALUATE, TRAIN, Answer, Table, Transfer, Try
 from m22_flwr.exchange.server.tries import Next, Tries
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.planner.planner import Planner
@@ -34,6 +34,8 @@ from m22_flwr.references.scratch import Scratch
 
 #: Sends the last try of each transfer, and gives the answers that come within so many seconds.
 Send: TypeAlias = Callable[[Sequence[Transfer], float | None], Sequence[Answer]]
+# A sum that cannot be used costs a second decoding. After so many in a row, no more are kept.
+_MOST_UNUSED_SUMS = 2
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,13 @@ class Exchange:
         self._round, self._number = _Round(), 0
         self._places: dict[int, int] = {}
         self._put_by: list[Outcome] = []
+        self._unused_sums = 0
         self.lock = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
-        self._learn()
-        return {name: value for name, value in vars(self).items() if name != "lock"}
+        """Of the last round's replies, only the measurements are kept."""
+        last = _Round(sinks=Sinks(gauge=self._gauge()))
+        return vars(self) | {"_round": last, "_put_by": [], "lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, lock=threading.RLock())
@@ -82,6 +86,16 @@ class Exchange:
     def total(self) -> Sum | None:
         """The sum of this round's replies so far, if one is kept."""
         return self._round.sinks.total if self._round.sinks else None
+
+    def mean(self, weights: Mapping[object, float]) -> dict[str, Array] | None:
+        """The weighted mean of these replies, if the round's sum has just them."""
+        if self.total is None or not self.total.members:
+            return None
+        if not self.total.is_of(weights):
+            self._unused_sums += 1
+            return None
+        self._unused_sums = 0
+        return self.total.mean()
 
     def announce(
         self,
@@ -96,9 +110,13 @@ class Exchange:
         """These nodes are about to be sent a model. `sums` asks for their replies' `total`."""
         with self.lock:
             self._number = number
-            if kind == TRAIN and number != self._round.number:
-                self._learn()
+            # A program that runs one round at a time gives each the same number.
+            asks_again = not self._round.places.keys().isdisjoint(nodes)
+            if kind == TRAIN and (number != self._round.number or asks_again):
+                if gauge := self._gauge():
+                    self.planner.learn(gauge.samples, gauge.decoded)
                 self.accounts.close(number, [t for t in self.table if t.round != number])
+                sums = sums and self._unused_sums < _MOST_UNUSED_SUMS
                 self._round = _Round(number, connected=connected, sums=sums)
             self.table.expire(number)
             self.downlink.forget_blobs()
@@ -122,7 +140,9 @@ class Exchange:
             delivery = None
             if transfer.model.arrays:
                 transfer.instructions = self._instructions(transfer)
-            if transfer.model.arrays and self.planner.downlink is not None:
+            # A query may hold anything, and what is not the model must arrive as it is.
+            is_model = transfer.kind in (TRAIN, EVALUATE) or self.downlink.resembles(transfer.model)
+            if transfer.model.arrays and is_model and self.planner.downlink is not None:
                 delivery = self.downlink.first_try(
                     transfer.node, transfer.round, transfer.model, transfer.place
                 )
@@ -163,6 +183,15 @@ class Exchange:
         put_by, self._put_by = self._put_by, []
         return put_by + self._follow([], answers, send, waits=waits, inquiries_only=False)
 
+    def give_up(self, transfers: Sequence[Transfer]) -> list[Outcome]:
+        """Stop waiting for inquiries into errors. Each such error then stands as it came."""
+        with self.lock:
+            return [
+                self._finish(each.unexplained, each)
+                for each in transfers
+                if each.unexplained and each.tries[-1].is_inquiry and each in self.table
+            ]
+
     def close(self, number: int) -> None:
         """List the nodes that have not answered as absent, and log the round."""
         with self.lock:
@@ -183,10 +212,11 @@ class Exchange:
         while True:
             with self.lock:
                 due = [*due, *self._take(answers, outcomes)]
+                unanswered = [each for each in unanswered if each not in due]
+                outcomes += self.give_up(unanswered)
                 # A node that is slow to answer an inquiry gets its model all the same.
                 for transfer in unanswered:
-                    is_waiting = transfer in self.table and transfer not in due
-                    if is_waiting and not transfer.unexplained and self._has_time(transfer):
+                    if transfer in self.table and self._has_time(transfer):
                         self._add_try(transfer, self._serve(transfer))
                         due.append(transfer)
             if inquiries_only:
@@ -221,11 +251,12 @@ class Exchange:
                 if step is not Next.END and answer.error is None:
                     answer.error = "the node could not read its model, and no time was left"
                 answer = transfer.unexplained or answer
-                self.table.remove(transfer)
             outcomes.append(self._finish(answer, transfer))
         return again
 
     def _finish(self, answer: Answer, transfer: Transfer | None) -> Outcome:
+        if transfer is not None:
+            self.table.remove(transfer)
         is_current = transfer and transfer.kind == TRAIN and transfer.round == self._round.number
         sinks = (is_current and self._round.sinks) or Sinks()
         if transfer and sinks.total and sinks.total.sent.identity != transfer.model.identity:
@@ -284,11 +315,9 @@ class Exchange:
             scratch=self._scratch if is_large else None,
         )
 
-    def _learn(self) -> None:
-        """Give the planner the last round's measurements, and let go of its replies."""
-        sinks = self._round.sinks
-        if sinks and sinks.gauge:
-            if sinks.total:
-                sinks.gauge.add_weighted(sinks.total.folded_updates())
-            self.planner.learn(sinks.gauge.samples, sinks.gauge.decoded)
-        self._round.sinks = None
+    def _gauge(self) -> Gauge | None:
+        """The measurements of the last round, if any were taken."""
+        sinks = self._round.sinks or Sinks()
+        if sinks.gauge and sinks.total:
+            return sinks.gauge.with_sum(sinks.total.folded_updates())
+        return sinks.gauge

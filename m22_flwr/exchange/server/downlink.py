@@ -10,17 +10,17 @@ from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.noise import derived_seed
 from m22_flwr.codecs import Codec, Unbiased
-from m22_flwr.codecs.tensors.measures import raw_bytes
+from m22_flwr.codecs.tensors.measures import is_identical, raw_bytes
 from m22_flwr.errors import BudgetError
 from m22_flwr.exchange.answers import Receipt, Refusal
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.server.holdings import Copies, Delivery, Holding, Reads, ServerCopy
-from m22_flwr.log import Once, one_line
+from m22_flwr.log import Once, logger, one_line
 from m22_flwr.model.policy import Subspace
 from m22_flwr.planner.downlink import DownlinkPlan, Option, is_worth_an_inquiry
 from m22_flwr.planner.planner import Planner
 from m22_flwr.references import blob_v1, coding
-from m22_flwr.references.base import Listing
+from m22_flwr.references.base import Listing, aligned
 from m22_flwr.references.blob import Blob
 from m22_flwr.references.coding import Reference
 from m22_flwr.references.history import History
@@ -43,8 +43,8 @@ class Downlink:
         self.has_bases: bool | None = None
         self._planner, self._copies, self._once = planner, Copies(), Once()
         self._history, self._identity = History(), object()
-        self._initial, self._listing = initial, Listing({}, {})
-        self._first_round = 0
+        self._initial, self._listing = initial or {}, Listing({}, {})
+        self._first_round = 1
         self._subspace: Subspace | None = None
         self._made: dict[object, tuple[int, dict[int, Delivery]]] = {}
 
@@ -58,6 +58,12 @@ class Downlink:
     def note_subspace(self, subspace: Subspace | None) -> None:
         """The next version of the model will come of training in this."""
         self._subspace = subspace
+
+    def resembles(self, model: GlobalModel) -> bool:
+        """Whether these arrays are mostly tensors of the model, by name and shape."""
+        known = self._history.model
+        alike = {n: t for n, t in model.arrays.items() if n in known and known[n].shape == t.shape}
+        return 2 * raw_bytes(alike) > raw_bytes(model.arrays)
 
     def first_try(self, node: int, number: int, model: GlobalModel, place: int) -> Delivery | None:
         """An inquiry for a node that may have a base, or else what `serve` gives."""
@@ -112,7 +118,7 @@ class Downlink:
         """The node has said what it holds, or what it lacks."""
         holding, cause = self.holdings[node], one_line(refusal.cause)
         holding.reads = Reads.BLOBS
-        if delivery.listed:
+        if delivery.listed and refusal.blob is not None:  # A damaged blob shows nothing of a base.
             flags = zip(delivery.listed, refusal.base or "", strict=False)
             holding.base = self._recognised(node, {n for n, flag in flags if flag == "1"}, refusal)
             self.has_bases = self.has_bases or refusal.base is not None
@@ -145,15 +151,24 @@ class Downlink:
     def _advance(self, number: int, model: GlobalModel) -> None:
         """Make `model` the newest version in the history."""
         if self._history.version < 0:
-            if self._initial is None:
-                self._initial, self._identity = model.arrays, model.identity
-            self._listing, self._first_round = Listing.of(self._initial), number
-            self._history.advance(self._initial, None)
-            # A checkpoint has come of training in the subspace that this run holds again.
-            self._subspace = self._planner.last and self._planner.last.policy.subspace
+            self._begin(number, model)
         if model.identity != self._identity:
             self._identity = model.identity
             self._history.advance(model.arrays, self._subspace)
+
+    def _begin(self, number: int, model: GlobalModel) -> None:
+        """Start the history at the server's base if `model` has moved on from it, or at `model`."""
+        base = aligned(self._initial, model.arrays)
+        if self._initial and not base:
+            logger.warning("M22: the server's base= has no tensor of the model, and is not used.")
+        if all(is_identical(tensor, model.arrays[name]) for name, tensor in base.items()):
+            self._initial, self._identity, self._first_round = model.arrays, model.identity, number
+        else:
+            self._initial = base
+        self._listing = Listing.of(self._initial)
+        self._history.advance(self._initial, None)
+        # A checkpoint has come of training in the subspace that this run holds again.
+        self._subspace = self._planner.last.policy.subspace if self._planner.last else None
 
     def _make(
         self,
@@ -194,7 +209,7 @@ class Downlink:
         if (copy := holding.copy) is not None and (arrays := copy.load()) is not None:
             age = min(self._history.version - copy.version, number - copy.round)
             found["copy"] = Reference(arrays, copy.version), max(age, 1)
-        if holding.base and self._initial is not None:
+        if holding.base:
             base = {name: t for name, t in self._initial.items() if name in holding.base}
             found["base"] = Reference(base, 0), max(number - self._first_round, 1)
         return found | {"nothing": (Reference(), 1)}

@@ -4,7 +4,7 @@ from collections.abc import Set
 
 import numpy as np
 
-from m22_flwr.arrays import Tensors
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.exchange.answers import projections_in
 from m22_flwr.model.decoding import ShortForm
 from m22_flwr.planner.projections import PROJECTIONS, project
@@ -18,7 +18,7 @@ class Gauge:
         self.samples: list[Sample] = []
         #: The weighted sum of the decoded updates, projected.
         self.decoded = np.zeros(PROJECTIONS)
-        self._names = names
+        self._names = frozenset(names)
 
     @staticmethod
     def read(short: ShortForm, report: bytes, weight: float) -> Sample:
@@ -33,7 +33,13 @@ class Gauge:
     def add(self, sample: Sample, updates: Tensors) -> None:
         self.samples.append(sample)
         if 0 < sample.weight < np.inf:
-            self.add_weighted(updates, sample.weight)
+            self.decoded += sample.weight * self._projected(updates)
 
-    def add_weighted(self, updates: Tensors, weight: float = 1.0) -> None:
-        self.decoded += weight * project({n: u for n, u in updates.items() if n in self._names})
+    def with_sum(self, updates: Tensors) -> "Gauge":
+        """A copy that has these updates too, which are weighted and added up already."""
+        gauge = Gauge(self._names)
+        gauge.samples, gauge.decoded = self.samples, self.decoded + self._projected(updates)
+        return gauge
+
+    def _projected(self, updates: Tensors) -> Array:
+        return project({name: each for name, each in updates.items() if name in self._names})

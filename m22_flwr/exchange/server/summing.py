@@ -1,7 +1,6 @@
 """The weighted mean of a round's replies, added up in their short form and unfolded once."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
+from m22_flwr.bitstream.stream import require
+from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.model.decoding import ShortForm
@@ -48,7 +49,7 @@ class Sum:
         self.members: dict[object, float] = {}
         self._linear: dict[_Slot, Array] = {}
         self._whole: dict[str, Array] = {}
-        self._whole_weights: Counter[str] = Counter()
+        self._whole_weights: dict[str, float] = {}
         self._names: set[str] | None = None
         self._unfolded: dict[_Slot, Array] | None = None
 
@@ -70,13 +71,17 @@ class Sum:
             return None
         self._names = names
 
-        twins = {route.twin for route in routes.values() if route.kind is Kind.TIED}
-        added = {name for name in names - twins if _is_linear(name, routes[name])}
+        # A tensor that another is made from is needed whole.
+        needed = {route.twin for route in routes.values() if route.kind is Kind.TIED}
+        needed |= {route.ceiling[0] for route in routes.values() if route.ceiling}
+        added = {name for name in names - needed if _is_linear(name, routes[name])}
         key = short.frame.key or 0
         linear = {
             _Slot(name, routes[name].fold, key): short.updates.pop(name)
             for name in added & short.updates.keys()
         }
+        for slot, update in linear.items():
+            require(is_finite(update), f"tensor {slot.name!r} is not finite")
         others = replace(short.frame, routes={n: r for n, r in routes.items() if n not in added})
         model, updates = replace(short, frame=others).model_and_updates(sent)
         updates |= {slot.name: update for slot, update in linear.items() if slot.fold == 1}
@@ -96,7 +101,7 @@ class Sum:
                     self._linear[slot] = update
             for name, tensor in terms.whole.items():
                 self._whole[name] = self._whole.get(name, 0) + tensor * float(weight)
-                self._whole_weights[name] += weight  # type: ignore[assignment]
+                self._whole_weights[name] = self._whole_weights.get(name, 0) + weight
 
     def is_of(self, weights: Mapping[object, float]) -> bool:
         """Whether it has just these replies, with these weights."""

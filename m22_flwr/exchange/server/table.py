@@ -13,6 +13,7 @@ from m22_flwr.exchange.server.holdings import Delivery
 
 #: The kind of message whose replies have entries in the ledger.
 TRAIN = "train"
+EVALUATE = "evaluate"
 #: A reply to training may come this many rounds late. Until then, its model is held.
 MAX_LATENESS = 10
 # Where no reply can be taken until all are in, inquiries wait for this share of the time.
@@ -88,6 +89,8 @@ class Answer:
     arrays: Tensors = field(default_factory=dict)
     unreadable: str | None = None
     error: str | None = None
+    #: The error came without a node, so it may be another's.
+    is_guessed: bool = False
     #: It is masked for secure aggregation, so there is nothing to check or decode.
     is_masked: bool = False
     #: No try can help: the node is gone, or its app has said that it cannot do this.
@@ -127,7 +130,7 @@ class Table:
         """The try that each answer belongs to. No try gets two.
 
         The message's id tells, or else the blob's name or the payload's tag. An answer with none
-        of these belongs to its node's newest transfer.
+        of these belongs to its node's newest transfer, unless their ids are known to differ.
         """
         by_id = self._by_id({answer.node for answer in answers})
         if any(answer.reply_to and answer.reply_to not in by_id for answer in answers):
@@ -182,6 +185,8 @@ class Table:
             return [(t, each) for t, each in tries if _name(each) == answer.refusal.blob]
         if not is_guess:
             return [(each, each.tries[-1]) for each in own if each.has_tag(answer.tag)]
+        if answer.reply_to:
+            own = [each for each in own if not each.tries[-1].message_id()]
         # A payload that no tag explains must not use up a transfer whose reply may yet come.
         return [(each, each.tries[-1]) for each in own[::-1][: 1 if answer.payload else None]]
 

@@ -5,12 +5,13 @@ it lacks a reference            a blob that builds on what it has; in the end, p
 an error, and it has M22        the end: the error is the app's own
 an error, and it is unknown     an inquiry, which runs no app. If that is answered, the error
                                 was the app's own. If not, plain arrays
-a reply that ignored the blob   plain arrays, as it was made without the model
+a reply with no sign of M22     plain arrays, as it was made without the model
 """
 
 import logging
 from enum import Enum, auto
 
+from m22_flwr.exchange.answers import Receipt
 from m22_flwr.exchange.server.downlink import Downlink
 from m22_flwr.exchange.server.holdings import Reads
 from m22_flwr.exchange.server.table import Answer, Transfer
@@ -54,10 +55,14 @@ class Tries:
             cannot_decode = delivery.way == "whole" and answer.refusal.blob is not None
             is_hopeless = cannot_decode or len(transfer.tries) >= _MOST_BLOBS
             return Next.PLAIN if is_hopeless else Next.BLOB
-        if answer.error is None:
-            return Next.PLAIN
         holding = self._downlink.holdings[node]
-        if NEEDS_MODEL in answer.error:  # A released node has no other way to say so.
+        if answer.error is None:
+            if delivery.way == "inquiry" or (not answer.payload and holding.reads is Reads.UNKNOWN):
+                return Next.PLAIN
+            self._downlink.confirm(node, delivery, Receipt(0))  # Other code took the receipt out.
+            return Next.END
+        # A released node has no other way to say that it cannot build its model.
+        if NEEDS_MODEL in answer.error and not answer.is_guessed:
             was_known, holding.reads = holding.reads is Reads.BLOBS_V1, Reads.BLOBS_V1
             holding.copy, holding.base, transfer.unexplained = None, frozenset(), None
             return Next.PLAIN if was_known else Next.BLOB

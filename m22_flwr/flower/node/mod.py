@@ -17,6 +17,7 @@ from m22_flwr.exchange.global_model import by_record, flattened
 from m22_flwr.exchange.node.turn import Turn
 from m22_flwr.flower import wire
 from m22_flwr.flower.node.state import NodeState
+from m22_flwr.flower.secure.pairing import refuse_secure_aggregation
 from m22_flwr.flower.versions import legacy_records, make_message
 
 Base: TypeAlias = Callable[[Context], Mapping[str, Any] | Sequence[Any]]
@@ -49,6 +50,20 @@ class M22Mod:
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         """As `m22_mod`."""
+        refuse_secure_aggregation(message.content)
+        return self._serve(message, context, call_next)
+
+    def _only_receive(
+        self, message: Message, context: Context, call_next: ClientAppCallable
+    ) -> Message:
+        """Build the model, and leave the reply's arrays alone, whatever the server asks."""
+        content = RecordDict(dict(message.content))
+        for name in (wire.CONFIG_KEY, wire.ECHO_KEY):
+            while _take(content, name) is not None:
+                pass
+        return self._serve(make_message(message.metadata, content), context, call_next)
+
+    def _serve(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         content = RecordDict(dict(message.content))
         training, echo = _take(content, wire.CONFIG_KEY), _take(content, wire.ECHO_KEY)
         settings = echo if training is None else training

@@ -6,7 +6,6 @@ nodes, and a SuperNode starts a new process for each message.
 """
 
 import math
-from pathlib import Path
 
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Context
@@ -38,7 +37,7 @@ class NodeState:
     def __init__(self, context: Context) -> None:
         self._state = context.state
         folder = node_setting(context.node_config, FOLDER_KEY)
-        path = files.default_folder() if folder is None else Path(str(folder)).expanduser()
+        path = files.state_folder(None if folder is None else str(folder))
         self._files = files.Store(path, context.run_id, context.node_id, _cap(context))
 
     def load_memory(self) -> Memory | None:

@@ -109,16 +109,16 @@ class M22Grid:
         """As the grid's own."""
         transfers = self._messages.open(messages, self._grid, None)
         ids = self._push(transfers)
-        waiting = {key: each for key, each in self._pushed.items() if each in self._exchange.table}
-        self._pushed = waiting | dict(zip(ids, transfers, strict=False))
+        self._pushed = self._waiting() | dict(zip(ids, transfers, strict=False))
         return ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
         """As the grid's own. A node that needs a second try is sent it, and its reply awaited."""
-        keys = list(message_ids)
+        keys, self._pushed = list(message_ids), self._waiting()
         transfers = [self._pushed[key] for key in keys if key in self._pushed]
         replies = self._pull(transfers, [key for key in keys if key not in self._pushed])
-        if replies and not any(each.kind == TRAIN for each in self._exchange.table):
+        is_open = any(each.kind == TRAIN and each.row is None for each in self._exchange.table)
+        if replies and not is_open:
             self._exchange.close(self._messages.round)
         return replies
 
@@ -126,6 +126,9 @@ class M22Grid:
         if name.startswith("__") or name == "_grid":
             raise AttributeError(name)
         return getattr(self._grid, name)
+
+    def _waiting(self) -> dict[str, Transfer]:
+        return {key: each for key, each in self._pushed.items() if each in self._exchange.table}
 
     def _is_flowers_own(self) -> bool:
         """Such a grid only pushes and pulls. Doing that here lets a second try leave at once."""
@@ -141,13 +144,14 @@ class M22Grid:
             replies += self._pull(transfers, [])
             transfers = [each for each in transfers if each in table]
             if not transfers or (left := table.time_left(transfers)) == 0:
-                return replies
+                return [*replies, *map(Messages.reply, self._exchange.give_up(transfers))]
             time.sleep(min(pause, left or pause))
             pause = min(1.5 * pause, longest)
 
     def _pull(self, transfers: Sequence[Transfer], others: list[str]) -> list[Message]:
         """The replies that are there. Second tries that this sends are looked for once."""
-        replies, asked = [], set[str]()
+        replies: list[Message] = []
+        asked: set[str] = set()
         while True:
             waiting = (each for each in transfers if each in self._exchange.table)
             ids = [each.tries[-1].message_id() for each in waiting] + others

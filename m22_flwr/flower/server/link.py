@@ -7,6 +7,7 @@ from functools import cache
 
 from m22_flwr.codecs.tensors.rules import TensorRate
 from m22_flwr.errors import PayloadError, SettingsError
+from m22_flwr.exchange.answers import Refusal
 from m22_flwr.exchange.global_model import GlobalModel, flattened
 from m22_flwr.exchange.server.core import Exchange
 from m22_flwr.exchange.server.table import Answer
@@ -40,7 +41,7 @@ def make_exchange(
 @cache
 def clean_up_at_exit(run: int) -> None:
     """A simulation's nodes share this machine, and no message tells them that the run is over."""
-    atexit.register(files.remove_run, files.default_folder(), run)
+    atexit.register(files.remove_run, files.state_folder(), run)
 
 
 class Models:
@@ -80,6 +81,11 @@ def _examined(
     sizes = {key: sum(map(len, tensors.values())) for key, tensors in records.items()}
     size = sum(sizes[key] for key in arrays)
     return GlobalModel(flattened(arrays, main), size), sum(sizes.values()) - size
+
+
+def read_refusal(answer: Answer, text: object) -> None:
+    answer.refusal = Refusal.from_text(text)
+    answer.error = f"the node has no model to run on: {answer.refusal.cause or 'time ran out'}"
 
 
 def read_arrays(answer: Answer, tensors: Mapping[str, bytes], stype: str) -> None:

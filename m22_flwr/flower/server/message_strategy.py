@@ -109,7 +109,7 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         parts = [self._part(replies[place]) for place in places]
         mismatched = self._mismatched(parts, "aggregate_train")
         for index, detail in mismatched.items():
-            replies[places[index]] = left_out(replies[places[index]], "mismatched", detail)
+            replies[places[index]] = left_out(replies[places[index]].metadata, "mismatched", detail)
         places = [place for index, place in enumerate(places) if index not in mismatched]
         parts = [part for index, part in enumerate(parts) if index not in mismatched]
 

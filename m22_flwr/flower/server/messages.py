@@ -4,11 +4,11 @@ import copy
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Error, Message, Metadata, MetricRecord, RecordDict
 from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
-from m22_flwr.exchange.answers import Receipt, Refusal
+from m22_flwr.exchange.answers import Receipt
 from m22_flwr.exchange.global_model import by_record
 from m22_flwr.exchange.server.core import Exchange, Outcome
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
@@ -95,17 +95,17 @@ class Messages:
             reply_to=about.reply_to_message_id,
             original=reply,
         )
+        link.clean_up_at_exit(about.run_id)
         if reply.has_error():
             answer.error = wire.error_text(reply.error)
             answer.is_final = reply.error.code in UNREACHABLE
             if reply.error.code == wire.REFUSAL_CODE:
-                answer.refusal = Refusal.from_text(reply.error.reason)
+                link.read_refusal(answer, reply.error.reason)
             return answer
         content = RecordDict(dict(reply.content))
         answer.original = make_message(about, content)
         if (refusal := _take_metric(content, wire.REFUSAL_KEY)) is not None:
-            answer.refusal = Refusal.from_text(refusal)
-            answer.error = f"the node could not build its model: {answer.refusal.cause}"
+            link.read_refusal(answer, refusal)
         if isinstance(receipt := _take_metric(content, wire.RECEIPT_KEY), int):
             answer.receipt = Receipt(receipt & (Receipt.KEPT | Receipt.HAS_BASE))
         answer.weight = weight_of(content, self.weight_key)
@@ -125,11 +125,11 @@ class Messages:
         if outcome.transfer and (known := _original(outcome.transfer).metadata.message_id):
             about = copy.copy(about)
             vars(about)["_reply_to_message_id"] = known  # It has no setter.
-        if reply.has_error():
+        if reply.has_error() and outcome.answer.refusal is None:
             return make_message(about, error=reply.error)
         is_ours = outcome.answer.kind == TRAIN or outcome.answer.payload is not None
         if outcome.answer.error or (is_ours and not entry.used):
-            return left_out(make_message(about, reply.content), entry.status, entry.detail)
+            return left_out(about, entry.status, entry.detail)
         content = reply.content
         if restored is not None and (key := reply_key(content)) is not None:
             records = by_record(lazy.to_arrays(restored), key)
@@ -140,7 +140,6 @@ class Messages:
         content, kind = RecordDict(dict(message.content)), kind_of(message)
         records = {key: wire.record_bytes(r) for key, r in content.array_records.items()}
         model, other = self._models.of(records, wire.model_key(content), is_training=kind == TRAIN)
-        link.clean_up_at_exit(message.metadata.run_id)
         return Transfer(
             node=message.metadata.dst_node_id,
             kind=kind,
@@ -182,9 +181,9 @@ def weight_of(content: RecordDict, key: str) -> float:
     return float(weight) if isinstance(weight, int | float) else 1.0
 
 
-def left_out(reply: Message, status: str, detail: str) -> Message:
+def left_out(about: Metadata, status: str, detail: str) -> Message:
     reason = f"M22 left this reply out ({status}): {detail}"
-    return make_message(reply.metadata, error=Error(ErrorCode.UNKNOWN, reason))
+    return make_message(about, error=Error(ErrorCode.UNKNOWN, reason))
 
 
 def _original(transfer: Transfer) -> Message:

@@ -11,19 +11,21 @@ from flwr.common import Code, EvaluateIns, EvaluateRes, FitIns, FitRes, Paramete
 from flwr.server.client_proxy import ClientProxy
 
 from m22_flwr.errors import PayloadError
-from m22_flwr.exchange.answers import Receipt, Refusal
+from m22_flwr.exchange.answers import Receipt
 from m22_flwr.exchange.server.core import Exchange, Outcome
+from m22_flwr.exchange.server.table import EVALUATE as EVALUATE
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.flower import wire
 from m22_flwr.flower.server import introspection, lazy, link
 from m22_flwr.flower.server.messages import UNREACHABLE
 
-EVALUATE = "evaluate"
 Ins: TypeAlias = FitIns | EvaluateIns
 #: A result with its proxy, or the exception that came in its place.
 Reply: TypeAlias = tuple[ClientProxy, Any] | BaseException
 # Flower's proxy has no other way to say that no reply came in time.
 _SILENT = "Expected one Message but got: 0"
+# A workflow sends all its messages at once. Here each takes a thread, which only waits.
+_MOST_THREADS = 256
 
 
 @dataclass
@@ -80,7 +82,7 @@ class Proxies:
         if len(transfers) == 1:
             answers = [self._call(transfers[0], seconds)]
         else:
-            with ThreadPoolExecutor() as pool:
+            with ThreadPoolExecutor(_MOST_THREADS) as pool:
                 answers = list(pool.map(self._call, transfers, [seconds] * len(transfers)))
         return [answer for answer in answers if answer is not None]
 
@@ -97,8 +99,8 @@ class Proxies:
             answer.receipt = Receipt(receipt & (Receipt.KEPT | Receipt.HAS_BASE))
             answer.original = proxy, replace(result, metrics=metrics)
         if refusal is not None:
-            answer.refusal = Refusal.from_text(refusal)
-        if result.status.code != Code.OK:
+            link.read_refusal(answer, refusal)
+        elif result.status.code != Code.OK:
             answer.error = f"status {result.status.code.name}: {result.status.message}"
         if isinstance(result, FitRes):
             answer.weight = float(result.num_examples)

@@ -14,6 +14,7 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.errors import SettingsError
 from m22_flwr.exchange.server.table import TRAIN
 from m22_flwr.flower import wire
+from m22_flwr.flower.secure import pairing
 from m22_flwr.flower.server import introspection, lazy, workflows
 from m22_flwr.flower.server.proxies import (
     EVALUATE,
@@ -29,6 +30,7 @@ from m22_flwr.flower.server.proxies import (
     unwrapped,
 )
 from m22_flwr.flower.server.wrapper import Part, StrategyWrapper
+from m22_flwr.log import logger
 from m22_flwr.planner.uplink import Aggregation
 
 FitResult: TypeAlias = tuple[ClientProxy, FitRes]
@@ -67,6 +69,8 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
     #: The parameters of the last call of `evaluate`, and whether a node is to give the first.
     _evaluated: Parameters | None = None
     _asks_a_node = False
+    #: The last round that handed out instructions, until it is aggregated.
+    _open_round: int | None = None
 
     @cached_property
     def _proxies(self) -> Proxies:
@@ -82,6 +86,9 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
         """The wrapped strategy's instructions, each with a proxy that compresses."""
+        if self._open_round not in (None, server_round):
+            text = "M22: round %d was never aggregated. If it ran secure aggregation: %s"
+            logger.error(text, self._open_round, pairing.WRAP_THE_WORKFLOW)
         self._global_tensors = tensors_of(parameters)
         # Flower's `Server` passes on the very parameters that it has just evaluated, and then calls
         # the proxies. A workflow makes them anew, and sends by itself.
@@ -89,6 +96,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
             self._proxies.are_called = True
         self._evaluated = None
         plain = list(self.strategy.configure_fit(server_round, parameters, client_manager))
+        self._open_round = server_round if plain else None
         return self._hand_out(server_round, TRAIN, plain, client_manager)
 
     def aggregate_fit(
@@ -98,6 +106,10 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         failures: list[FitResult | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         """That of the wrapped strategy, on whole models. A result that is left out is a failure."""
+        self._open_round = None
+        # Before anything is settled, as a second try would go to a node outside the protocol.
+        if not self._proxies.calls:
+            pairing.refuse_secure_mean([result for _, result in results])
         results, failures = self._take_in(server_round, TRAIN, [*results, *failures])
         self._exchange.close(server_round)
         parts = [_part(*result) for result in results]

@@ -63,7 +63,8 @@ def take_in(proxies: Proxies, kind: str, number: int, replies: Sequence[Reply]) 
     for place, node in enumerate(silent if errors else ()):
         answer = Proxies.answer(node, kind, errors[min(place, len(errors) - 1)])
         if len(causes) > 1:
-            answer.error, answer.is_final = "one of: " + " | ".join(map(one_line, causes)), False
+            answer.error = "one of: " + " | ".join(map(one_line, causes))
+            answer.is_guessed, answer.is_final = True, False
         answers.append(answer)
     outcomes = exchange.settle(answers, proxies.send, waits=True)
     return [*map(Proxies.reply, outcomes), *settled, *errors[len(silent) :]]

@@ -100,7 +100,7 @@ class StrategyWrapper(Generic[Wrapped]):
             self._is_watched = True  # Code above the strategy reads replies, and may act on them.
             return None
         weights: dict[object, float] = {part.restored: part.weight for part in parts}
-        return total.mean() if len(weights) == len(parts) and total.is_of(weights) else None
+        return self._exchange.mean(weights) if len(weights) == len(parts) else None
 
     @staticmethod
     def _rest(part: Part) -> Tensors:

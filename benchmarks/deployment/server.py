@@ -1,0 +1,60 @@
+"""The ServerApp of the deployment benchmarks: FedAvg with its federated evaluation."""
+
+import json
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, Context, MetricRecord, RecordDict
+from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
+
+from benchmarks.tasks.methods import wrap
+
+app = ServerApp()
+
+
+@app.main()
+def serve(grid: Grid, context: Context) -> None:
+    """Train the folder's model. Leave there the result, the ledger, and when each phase ended."""
+    config = context.run_config
+    folder, nodes = Path(str(config["folder"])), int(config["nodes"])
+    marks = []
+
+    def mark(*_: object) -> None:
+        billed = [getattr(ledger, total, None) for total in ("payload_bytes", "downlink_bytes")]
+        marks.append({"time": time.time(), "up": billed[0], "down": billed[1]})
+
+    def end_training(replies: list[RecordDict], weight_key: str) -> MetricRecord:
+        mark()
+        return aggregate_metricrecords(replies, weight_key)
+
+    def end_evaluation(replies: list[RecordDict], weight_key: str) -> MetricRecord:
+        metrics = aggregate_metricrecords(replies, weight_key)
+        metrics["replies"] = len(replies)
+        return metrics
+
+    fedavg = FedAvg(
+        min_train_nodes=nodes,
+        min_evaluate_nodes=nodes,
+        min_available_nodes=nodes,
+        train_metrics_aggr_fn=end_training,
+        evaluate_metrics_aggr_fn=end_evaluation,
+    )
+    strategy = wrap(fedavg, str(config["method"]))
+    ledger: Any = getattr(strategy, "ledger", [])
+    with np.load(folder / "model.npz") as stored:
+        initial = ArrayRecord({name: Array(tensor) for name, tensor in stored.items()})
+    result = strategy.start(grid, initial, int(config["rounds"]), evaluate_fn=mark)
+
+    trained: dict[str, Any] = {name: array.numpy() for name, array in result.arrays.items()}
+    np.savez(folder / "trained.npz", **trained)
+    report = {
+        "marks": marks,
+        "evaluations": [dict(each) for each in result.evaluate_metrics_clientapp.values()],
+        "ledger": [asdict(entry) for entry in ledger],
+    }
+    (folder / "report.json").write_text(json.dumps(report), encoding="utf-8")

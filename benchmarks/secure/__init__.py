@@ -1,0 +1,1 @@
+"""Whole runs under SecAgg+, with and without compression."""

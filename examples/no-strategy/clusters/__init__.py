@@ -1,0 +1,1 @@
+"""An app that runs its own rounds, with both directions compressed."""

@@ -1,0 +1,233 @@
+"""The server's side of secure aggregation, as a workflow around Flower's own."""
+
+import copy
+from collections.abc import Set
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
+
+import numpy as np
+from flwr.app import Context
+from flwr.common import FitIns, Parameters, Scalar
+from flwr.server import ClientManager, LegacyContext
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.workflow import SecAggPlusWorkflow
+from flwr.serverapp import Grid
+
+from m22_flwr.adaptive import Adaptive
+from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.layout import is_float, is_number
+from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.secure.words import Mean, Words
+from m22_flwr.flower import wire
+from m22_flwr.flower.secure import protocol
+from m22_flwr.flower.secure.stages import Stages
+from m22_flwr.flower.server import introspection
+from m22_flwr.flower.server.proxies import tensors_of
+from m22_flwr.flower.server.strategy import FitResult, M22Strategy
+from m22_flwr.log import logger
+from m22_flwr.planner.secure import Fault, Margin, is_too_coarse, next_margin, plan_secure
+from m22_flwr.planner.uplink import Aggregation, Situation
+
+
+class M22SecAggWorkflow:
+    """Flower's secure aggregation with both directions compressed, as a `fit_workflow`.
+
+    The strategy must be an `M22Strategy` with `codec=Adaptive()`, and each node needs
+    `m22_secagg_mod`. A sum that wrapped around never reaches the model: the round is repeated with
+    more bits, or dropped. docs/secure-aggregation.md says what the server sees.
+
+    Args:
+        workflow: A `SecAggPlusWorkflow` or `SecAggWorkflow`. Its shares, threshold and timeout
+            hold, and M22 sets its three ranges. Its `max_weight` is the guess of a node's
+            `num_examples`, until one has replied.
+
+    Raises:
+        SettingsError: If `workflow` is neither. In a round, if the strategy or a node's mod does
+            not fit.
+
+    Examples:
+        >>> from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
+        >>> from m22_flwr import M22SecAggWorkflow
+        >>> secure = SecAggPlusWorkflow(num_shares=5, reconstruction_threshold=3)
+        >>> workflow = DefaultWorkflow(fit_workflow=M22SecAggWorkflow(secure))
+    """
+
+    def __init__(self, workflow: SecAggPlusWorkflow) -> None:
+        if not isinstance(workflow, SecAggPlusWorkflow):
+            raise SettingsError(
+                "M22SecAggWorkflow wraps an instance of SecAggPlusWorkflow or SecAggWorkflow, not "
+                f"{workflow!r}."
+            )
+        self._known = _Known(first_weight=workflow.max_weight)
+        self._workflow = copy.copy(workflow)
+        self._workflow.quantization_range = protocol.QUANTIZATION_RANGE
+        self._workflow.clipping_range = protocol.CLIPPING_RANGE
+        self._workflow.modulus_range = protocol.MODULUS_RANGE
+        self._workflow.max_weight = protocol.MAX_WEIGHT
+
+    def __call__(self, grid: Grid, context: Context) -> None:
+        """One round of training: Flower's protocol, again for as long as a repeat may help."""
+        strategy = _checked_strategy(context)
+        this = _Round(strategy, self._known)
+        own_context = cast(LegacyContext, copy.copy(context))
+        own_context.strategy = cast(Any, this)
+        while True:
+            first_row = len(strategy.ledger)
+            stages = Stages(grid, strategy._exchange, this.plan, this.summed)
+            this.outcome = None
+            self._workflow(cast(Grid, stages), own_context)
+            if isinstance(this.outcome, Mean) or not this.orders:
+                return
+            cause = this.outcome.value if this.outcome else _halted(stages, this)
+            _discard(strategy, first_row, cause)
+            if this.outcome is None or (margin := next_margin(this.margin, this.outcome)) is None:
+                break
+            logger.warning("M22: round %d is repeated with more bits, as %s.", this.number, cause)
+            this.margin = margin
+        logger.warning("M22: round %d is dropped, as %s.", this.number, cause)
+        if this.summed is not None:
+            self._known.sizes = {}
+
+
+@dataclass
+class _Known:
+    """All that lasts from round to round: the sizes of sums, and the weights that nodes state."""
+
+    first_weight: float
+    sizes: dict[str, float] = field(default_factory=dict)
+    weights: dict[int, float] = field(default_factory=dict)
+
+    def weight_of(self, nodes: Set[int]) -> float:
+        usual = sum(self.weights.values()) / max(len(self.weights), 1) or self.first_weight
+        return sum(self.weights.get(node, usual) for node in nodes) or usual
+
+
+class _Round:
+    """The strategy that Flower's workflow is given. The real one sees only a sum that is sound."""
+
+    def __init__(self, strategy: M22Strategy, known: _Known) -> None:
+        self._wrapper, self._known = strategy, known
+        self.number, self.margin = 0, Margin()
+        self.orders: list[tuple[ClientProxy, FitIns]] = []
+        #: The nodes of the last sum that was unmasked, and what became of it.
+        self.summed: Set[int] | None = None
+        self.outcome: Mean | Fault | None = None
+        self._failures: list[Any] = []
+
+    def configure_fit(
+        self, number: int, parameters: Parameters, manager: ClientManager
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        if self.summed is not None:
+            return [order for order in self.orders if order[0].node_id in self.summed]
+        self.number, self._wrapper._global_tensors = number, tensors_of(parameters)
+        self.orders = list(self._wrapper.strategy.configure_fit(number, parameters, manager))
+        if self.orders:
+            self._model = _one_model([ins for _, ins in self.orders])
+        return self.orders
+
+    def plan(self, nodes: Set[int]) -> tuple[Words, Situation]:
+        situation = Situation(round=self.number, aggregation=self._aggregation(), nodes=len(nodes))
+        plan = plan_secure(
+            self._model,
+            situation,
+            weight=self._known.weight_of(nodes),
+            rates=self._wrapper._exchange.planner.rates,
+            sizes=self._known.sizes,
+            margin=self.margin,
+        )
+        self._words = Words(plan, self._model)
+        return self._words, situation
+
+    def aggregate_fit(
+        self, number: int, results: list[FitResult], failures: list[Any]
+    ) -> tuple[Parameters | None, dict[str, Scalar]]:
+        weights = {proxy.node_id: float(result.num_examples) for proxy, result in results}
+        self._known.weights |= weights
+        self._failures += failures
+        self.summed, weight = set(weights), sum(weights.values())
+        if not weight:
+            self.summed = None
+            return None, {}
+        total = protocol.sum_of(wire.view(results[0][1].parameters.tensors[0]), len(results))
+        mean = self.outcome = self._words.decode(total, weight)
+        if isinstance(mean, Fault):
+            return None, {}
+        if not self.margin.finer and is_too_coarse(self._words.plan, weight, mean.mean_square):
+            self.outcome = Fault.TOO_COARSE
+            return None, {}
+        self._known.sizes |= mean.sizes
+        return self._adopt(mean.model, results)
+
+    def _adopt(
+        self, mean: Tensors, results: list[FitResult]
+    ) -> tuple[Parameters | None, dict[str, Scalar]]:
+        """As in Flower, each result holds the mean. Its strategies would average integers to 0."""
+        floats = {
+            name: wire.widened(tensor) if is_float(tensor.dtype) else tensor.astype(np.float64)
+            for name, tensor in mean.items()
+        }
+        shared = _parameters(floats)
+        results = [(proxy, replace(result, parameters=shared)) for proxy, result in results]
+        strategy = self._wrapper.strategy
+        parameters, metrics = strategy.aggregate_fit(self.number, results, self._failures)
+        if parameters and introspection.aggregation(strategy) is Aggregation.MEAN:
+            parameters = _parameters(mean)
+        tensors = tensors_of(parameters) if parameters else None
+        is_adopted = self._wrapper._may_adopt(self.number, tensors, any_used=True)
+        return parameters if is_adopted else None, metrics
+
+    def _aggregation(self) -> Aggregation:
+        if introspection.clipping_norm(ins.config for _, ins in self.orders) is not None:
+            return Aggregation.PRIVATE
+        found = introspection.aggregation(self._wrapper.strategy)
+        is_promised = cast(Adaptive, self._wrapper._exchange.planner.codec).weighted_sum
+        return Aggregation.MEAN if is_promised and found is Aggregation.UNKNOWN else found
+
+
+def _checked_strategy(context: Context) -> M22Strategy:
+    strategy = getattr(context, "strategy", None)
+    if not isinstance(strategy, M22Strategy):
+        raise SettingsError(
+            "M22SecAggWorkflow needs a LegacyContext whose outermost strategy is M22Strategy. "
+            "Write strategy=M22Strategy(FedAvg(), codec=Adaptive(), downlink=Adaptive())."
+        )
+    codec = strategy._exchange.planner.codec
+    if not isinstance(codec, Adaptive) or codec.max_rate is not None:
+        raise SettingsError(
+            f"Masked vectors cannot be coded by {codec!r}, as their bits must hold the sum. Give "
+            "M22Strategy codec=Adaptive(), with no max_rate."
+        )
+    return strategy
+
+
+def _one_model(orders: list[FitIns]) -> Tensors:
+    model = wire.views_if_numpy(tensors_of(orders[0].parameters))
+    is_shared = all(ins.parameters.tensors == orders[0].parameters.tensors for ins in orders)
+    if not (model and is_shared and all(is_number(tensor.dtype) for tensor in model.values())):
+        raise SettingsError(
+            "M22SecAggWorkflow sums updates of one model, so the strategy must send all nodes the "
+            "same NumPy arrays of real numbers. Check its initial_parameters= and configure_fit."
+        )
+    return model
+
+
+def _parameters(model: Tensors) -> Parameters:
+    return Parameters([wire.to_npy(tensor) for tensor in model.values()], wire.NUMPY_STYPE)
+
+
+def _halted(stages: Stages, this: _Round) -> str:
+    if not stages.losses:
+        return "it has too few nodes for the protocol's threshold, or none with any examples"
+    what = "Flower's protocol" if this.summed is None else "its repeat"
+    return f"{what} lost {' and '.join(stages.losses)}"
+
+
+def _discard(strategy: M22Strategy, first_row: int, cause: str) -> None:
+    """List the replies of a sum that is not used as failed."""
+    ledger = strategy.ledger
+    for row in range(first_row, len(ledger)):
+        if ledger[row].used:
+            detail = f"the sum was not used, as {cause}"
+            ledger._put(
+                row, replace(ledger[row], status="failed", detail=detail, uncompressed_bytes=0)
+            )
