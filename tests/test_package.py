@@ -16,10 +16,11 @@ LAYERS = [
     "quantizer",
     "bitstream",
     "codecs",
-    "uplink",
-    "downlink",
-    "adaptive",
-    "rounds",
+    "model",
+    "references",
+    "feedback",
+    "planner",
+    "exchange",
     "flower",
     "experiment",
     "cli",
@@ -37,7 +38,8 @@ def test_the_public_names():
     codecs = (
         "M22 M22Plus TopKUniform TopKFloat CountSketch TinyScript Uncompressed Unbiased Adaptive"
     )
-    flower = "M22Strategy M22Client M22MessageStrategy m22_mod"
+    flower = "M22Strategy M22Client M22MessageStrategy M22Grid M22Mod m22_mod"
+    flower += " M22SecAggWorkflow M22SecAggMod m22_secagg_mod"
     errors = "M22Error PayloadError BudgetError SettingsError UpdateError"
     names = f"{codecs} {flower} {errors} decode design_quantizer Codec Body Law".split()
     names += ["Ledger", "LedgerEntry", "Quantizer", "__version__"]

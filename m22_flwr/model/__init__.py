@@ -2,8 +2,7 @@
 
 policy      what the encoder is asked to do
 routing     a route for each tensor: unchanged, tied, exact, by palette, or through the codec
-matching    which tensor of the reference each one is coded against
-search      ties and nearest tensors, among many
+matching/   which tensor of the reference each one is coded against
 routes      the routes, and their place in the payload
 difference  a tensor's update, and the way back
 subspace    an update folded into fewer values, alike on all nodes

@@ -29,10 +29,10 @@ from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 from m22_flwr.errors import UpdateError
 from m22_flwr.model.difference import Form, TensorForm, cast, choose_form, log_form, subtract
-from m22_flwr.model.matching import Match, Matcher
+from m22_flwr.model.matching.matcher import Match, Matcher
+from m22_flwr.model.matching.search import Nearest, Ties
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.routes import Kind, Route
-from m22_flwr.model.search import Nearest, Ties
 
 # In a whole model, a tensor this short costs little more exactly, and may be a setting.
 _SHORT = 16

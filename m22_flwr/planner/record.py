@@ -74,7 +74,7 @@ def updated(
     shares = weights / weights.sum()
     true = shares @ stated
     own = float(shares**2 @ np.square(stated).sum(axis=1))
-    signal = max(float(true @ true), own * np.finfo(np.float32).eps ** 2)
+    signal = max(float(true @ true), own * float(np.finfo(np.float32).eps) ** 2)
     nodes = 1 / float(shares @ shares)
     spread = float(shares**2 @ np.square(stated - true).sum(axis=1))
     record = replace(

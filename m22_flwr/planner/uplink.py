@@ -87,8 +87,8 @@ def plan_uplink(
         return _unfolded(settings, model, record, noise, "the strategy may act on single replies")
 
     fold = _fold(min(capacity, most_noise), record) if is_mean and situation.may_fold else 1
-    if fold > 1 and (plan := _folded(settings, model, situation, record, fold)):
-        return _with_small_weights(plan, model)
+    if fold > 1 and (folded := _folded(settings, model, situation, record, fold)):
+        return _with_small_weights(folded, model)
     last = record.reply_noise if record.fold == 1 and record.reply_noise else 1.0
     noise = min(allowed / gain, c.NOISE_GROWTH * last)
     reason = f"the aggregate bears a noise of {allowed:.2g}, and gets {gain:.2g} of a reply's"
@@ -146,10 +146,9 @@ def _folded(
         return None
     noise = min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
     # To meet a cap, a narrower subspace adds less noise than a coarser quantizer.
-    while (rate := bits_for(noise) * (small + moving / fold) / values) > (
-        settings.max_rate or rate
-    ):
-        if fold == _LARGEST_FOLD:
+    while True:
+        rate = bits_for(noise) * (small + moving / fold) / values
+        if rate <= (settings.max_rate or rate) or fold == _LARGEST_FOLD:
             break
         fold *= 2
     is_renewed = situation.hearing >= c.MOST_NODES

@@ -1,4 +1,4 @@
-"""Made-up data and a tiny random encoder, on which the five tasks take a moment."""
+"""Made-up data and a tiny random encoder, on which the tasks take a moment."""
 
 import csv
 import string

@@ -62,7 +62,6 @@ def test_the_headline_trains_with_a_base_and_counts_all_bytes(
     assert (entry["status"], entry["downlink"]) == ("ok", "base")
     billed = entry["payload_bytes"] + entry["downlink_bytes"]
     assert billed < point["bytes"] <= result["up"] + result["down"]
-    print(result)
     assert min(result["accuracy"], point["accuracy"]) > 0.5
     assert "| adaptive-base |" in capsys.readouterr().out
 

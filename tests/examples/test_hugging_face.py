@@ -65,5 +65,4 @@ def test_it_trains_and_no_node_is_sent_the_pretrained_weights(tmp_path, monkeypa
         inputs = classifier.tokenizer(texts, padding=True, return_tensors="pt")
         return classifier.net(**inputs, labels=torch.tensor(labels)).loss.item()
 
-    print(training_loss(final), training_loss(initial), list(ledger))
     assert training_loss(final) < training_loss(initial)

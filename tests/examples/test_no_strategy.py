@@ -25,6 +25,5 @@ def test_it_learns_and_both_directions_of_the_socket_are_compressed(tmp_path):
     assert accuracy, log
     assert float(accuracy[1]) > 50
     assert len(re.findall(r"M22: round \d: [\d.]+ bits a value up", log)) == ROUNDS
-    print(relay.up.bytes(), relay.down.bytes(), accuracy[0])
     assert relay.up.bytes() < ROUNDS * MODEL_BYTES / 6
     assert relay.down.bytes() < ROUNDS * MODEL_BYTES / 6

@@ -131,7 +131,9 @@ class Fleet:
     def pull_messages(self, message_ids):
         due = {key for key, (ready, _) in self._replies.items() if ready <= self.clock.now}
         replies = [self._replies.pop(key)[1] for key in message_ids if key in due]
-        self.up += sum(len(a.data) for each in replies if each.has_content() for a in arrays_of(each))
+        self.up += sum(
+            len(a.data) for each in replies if each.has_content() for a in arrays_of(each)
+        )
         return replies
 
     def send_and_receive(self, messages, timeout=None):
@@ -257,7 +259,9 @@ class GridDriver(Driver):
         return self._send(self.messages("query", share))
 
     def messages(self, kind, share=1.0):
-        nodes = random.sample(self.fleet.get_node_ids(), max(int(share * len(self.fleet.members)), 1))
+        nodes = random.sample(
+            self.fleet.get_node_ids(), max(int(share * len(self.fleet.members)), 1)
+        )
         arrays, config = to_record(self.jobs[self.fleet.job]), ConfigRecord({"job": self.fleet.job})
         return [Message(RecordDict({"arrays": arrays, "config": config}), n, kind) for n in nodes]
 
@@ -353,7 +357,9 @@ class ServerDriver(Driver):
         self.strategy.fraction_fit, self.server.strategy = share, self.strategy
         if self.round > 1:
             self.server.parameters = self._parameters()
-        parameters, self.metrics, (_, self.failures) = self.server.fit_round(self.round, self.timeout)
+        parameters, self.metrics, (_, self.failures) = self.server.fit_round(
+            self.round, self.timeout
+        )
         if parameters:
             self.model = dict(zip(self.model, parameters_to_ndarrays(parameters), strict=True))
 
@@ -378,7 +384,9 @@ class WorkflowDriver(ServerDriver):
         default_workflows.default_fit_workflow(self.fleet, context)
         arrays = context.state[constant.MAIN_PARAMS_RECORD].to_numpy_ndarrays()
         self.model = dict(zip(self.model, arrays, strict=True))
-        self.metrics = {n: each[0][1] for n, each in context.history.metrics_distributed_fit.items()}
+        self.metrics = {
+            n: each[0][1] for n, each in context.history.metrics_distributed_fit.items()
+        }
 
     def _evaluate(self, share):
         self.strategy.fraction_evaluate = share

@@ -169,7 +169,7 @@ def test_any_mix_of_jobs_and_faults(driver, clock, monkeypatch):
         return opened(path, mode, *args, **options)
 
     monkeypatch.setattr(Path, "open", open_file)
-    monkeypatch.setattr("m22_flwr.exchange.server.restored.MOST_HELD_BYTES", 100_000)
+    monkeypatch.setattr("m22_flwr.exchange.server.replies.restored.MOST_HELD_BYTES", 100_000)
     search = settings(
         max_examples=EXAMPLES,
         stateful_step_count=7,

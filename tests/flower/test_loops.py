@@ -198,12 +198,12 @@ def test_replies_that_wait_on_disk_give_the_same_model(two_apis, name, monkeypat
         return reply
 
     expected = run()
-    monkeypatch.setattr("m22_flwr.exchange.server.restored.MOST_HELD_BYTES", 0)
+    monkeypatch.setattr("m22_flwr.exchange.server.replies.restored.MOST_HELD_BYTES", 0)
     assert_same(run(), expected)
 
 
 def test_a_reply_on_disk_is_decoded_once_and_can_be_kept_or_changed(two_apis, monkeypatch):
-    monkeypatch.setattr("m22_flwr.exchange.server.restored.MOST_HELD_BYTES", 0)
+    monkeypatch.setattr("m22_flwr.exchange.server.replies.restored.MOST_HELD_BYTES", 0)
     decodes, read_short_form = [], checks.read_short_form
     monkeypatch.setattr(
         checks, "read_short_form", lambda *given: decodes.append(1) or read_short_form(*given)

@@ -72,7 +72,8 @@ class Words:
         coarse = _rounded(coarse, rng)
         witnesses = [round(_WITNESS_UNITS * short.sum(dtype=np.float64)) for short in shorts]
         checks = np.array([*witnesses, *self._checksums(coarse), *[0] * self._zeros], np.int64)
-        return np.concatenate([_rounded(fine, rng), checks, coarse]) % 2**WORD_BITS
+        words: Array = np.concatenate([_rounded(fine, rng), checks, coarse]) % 2**WORD_BITS
+        return words
 
     def decode(self, total: Array, weight: float) -> Mean | Fault:
         """From the sum of the integers of nodes that have this `weight` together."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.answers import memory_state
-from m22_flwr.exchange.server.checks import Checked, absent_entry
+from m22_flwr.exchange.server.replies.checks import Checked, absent_entry
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.exchange.server.watch import Watch
 from m22_flwr.feedback import MemoryState

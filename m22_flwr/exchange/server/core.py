@@ -17,13 +17,13 @@ from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.instructions import Instructions
-from m22_flwr.exchange.server import restored
 from m22_flwr.exchange.server.accounts import Accounts
-from m22_flwr.exchange.server.checks import Checked, Sinks, check
 from m22_flwr.exchange.server.downlink import Downlink, seeded
-from m22_flwr.exchange.server.gauge import Gauge
 from m22_flwr.exchange.server.holdings import Delivery
-from m22_flwr.exchange.server.summing import Sum
+from m22_flwr.exchange.server.replies import restored
+from m22_flwr.exchange.server.replies.checks import Checked, Sinks, check
+from m22_flwr.exchange.server.replies.gauge import Gauge
+from m22_flwr.exchange.server.replies.summing import Sum
 from m22_flwr.exchange.server.table import EVALUATE, TRAIN, Answer, Table, Transfer, Try
 from m22_flwr.exchange.server.tries import Next, Tries
 from m22_flwr.feedback import FeedbackSettings

@@ -9,7 +9,7 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.codecs import Unbiased, Uncompressed
 from m22_flwr.codecs.tensors.extremes import first_diverged
 from m22_flwr.codecs.tensors.rules import RECORD_SEPARATOR, shown
-from m22_flwr.exchange.server.checks import Checked
+from m22_flwr.exchange.server.replies.checks import Checked
 from m22_flwr.ledger import Ledger, LedgerEntry
 from m22_flwr.log import Once, logger
 from m22_flwr.planner.planner import Planner

@@ -199,5 +199,5 @@ def _add_receipt(content: RecordDict, receipt: Receipt) -> None:
             content[key] = ConfigRecord({**config, wire.RECEIPT_KEY: int(receipt)})
             return
     key = next(iter(content.metric_records), wire.RECEIPT_KEY)
-    metrics = content.metric_records.get(key, {})
+    metrics = content.metric_records.get(key, MetricRecord())
     content[key] = MetricRecord({**metrics, wire.RECEIPT_KEY: int(receipt)})

@@ -37,7 +37,8 @@ def masked_parts(config: ConfigRecord) -> tuple[bytes, bytes]:
 
 def as_parameters(words: Array) -> Array:
     """The values that Flower's mod quantizes to exactly these integers."""
-    return (words - CLIPPING_RANGE) * MAX_WEIGHT
+    values: Array = (words - CLIPPING_RANGE) * MAX_WEIGHT
+    return values
 
 
 def sum_of(mean: Array, nodes: int) -> Array:

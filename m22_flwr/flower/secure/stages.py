@@ -127,7 +127,8 @@ class _MaskedMessages(Messages):
         try:
             examples = legacy_records().recorddict_to_fitres(content, True).num_examples
             number = wire.view(count)
-            is_sound = (number.shape, number.dtype) == ((1,), np.int64) and 0 <= examples < np.inf
+            is_one_integer = number.shape == (1,) and number.dtype == np.int64
+            is_sound = is_one_integer and 0 <= examples < np.inf
         except (ValueError, KeyError, TypeError):
             is_sound = False
         if not is_sound:

@@ -9,7 +9,7 @@ from flwr.app import ArrayRecord
 from flwr.common import Parameters
 
 from m22_flwr.arrays import Array
-from m22_flwr.exchange.server.restored import Restored
+from m22_flwr.exchange.server.replies.restored import Restored
 from m22_flwr.flower import wire
 
 

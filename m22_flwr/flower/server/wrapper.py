@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.codecs.tensors.rules import TensorRate
 from m22_flwr.errors import SettingsError
-from m22_flwr.exchange.server.restored import Restored
+from m22_flwr.exchange.server.replies.restored import Restored
 from m22_flwr.feedback import FeedbackSettings, MemoryPlacement
 from m22_flwr.flower import wire
 from m22_flwr.flower.server import introspection, link

@@ -15,7 +15,7 @@ from m22_flwr.bitstream.layout import in_wire_order, is_float
 from m22_flwr.codecs.tensors.measures import finite_sample, weighted_median
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.rules import RECORD_SEPARATOR
-from m22_flwr.model.search import Nearest
+from m22_flwr.model.matching.search import Nearest
 
 # So many values tell a tensor's size to about 3%.
 _SAMPLE = 512

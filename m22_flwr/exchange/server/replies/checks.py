@@ -23,13 +23,13 @@ from m22_flwr.codecs.tensors.measures import (
 from m22_flwr.codecs.tensors.rules import TensorRates, shown
 from m22_flwr.errors import PayloadError
 from m22_flwr.exchange.global_model import GlobalModel
-from m22_flwr.exchange.server.gauge import Gauge
-from m22_flwr.exchange.server.restored import Restored
-from m22_flwr.exchange.server.summing import Sum
+from m22_flwr.exchange.server.replies.gauge import Gauge
+from m22_flwr.exchange.server.replies.restored import Restored
+from m22_flwr.exchange.server.replies.summing import Sum
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.ledger import LedgerEntry
 from m22_flwr.model.decoding import read_short_form
-from m22_flwr.model.matching import Matcher
+from m22_flwr.model.matching.matcher import Matcher
 from m22_flwr.model.reading.decoding import decode_opened
 from m22_flwr.model.reading.description import describe
 from m22_flwr.model.report import Report
