@@ -14,12 +14,12 @@ from benchmarks.tasks.methods import wrap
 from m22_flwr import m22_mod
 from m22_flwr.experiment.launch.local_grid import LocalGrid
 
-_app = ClientApp(mods=[m22_mod])
+app = ClientApp(mods=[m22_mod])
 
 
 class _CountingGrid(LocalGrid):
     def __init__(self, nodes: int) -> None:
-        super().__init__(_app, nodes)
+        super().__init__(app, nodes)
         #: The array bytes "up" and "down", and the messages of each type.
         self.counts = Counter[str]()
 
@@ -57,7 +57,7 @@ def _array_bytes(message: Message) -> int:
     return sum(len(array.data) for record in records for array in record.values())
 
 
-@_app.train()
+@app.train()
 def _train(message: Message, context: Context) -> Message:
     model = message.content.array_records["arrays"].to_numpy_ndarrays()
     network.train(model, int(context.node_config["partition-id"]))
@@ -65,7 +65,7 @@ def _train(message: Message, context: Context) -> Message:
     return Message(content, reply_to=message)
 
 
-@_app.evaluate()
+@app.evaluate()
 def _evaluate(message: Message, context: Context) -> Message:
     model = message.content.array_records["arrays"].to_numpy_ndarrays()
     node = context.node_config

@@ -40,10 +40,11 @@ def _on_fresh_seeds(tasks: Iterable[str], method: str) -> list[Run]:
 
 SUITES = {
     "both-ways": [
-        *_on_fresh_seeds(MAIN_TASKS, ADAPTIVE_BOTH),
+        *_on_fresh_seeds([task for task in MAIN_TASKS if task not in WITH_BASE], ADAPTIVE_BOTH),
         *cross(["speakers"], [PLAIN, ADAPTIVE_BOTH], SEEDS, constant_lr=True),
     ],
     "base": _on_fresh_seeds(WITH_BASE, ADAPTIVE_BASE),
+    "no-base": cross(WITH_BASE, [PLAIN, ADAPTIVE_BOTH], SEEDS[-1:]),
     "long": cross(["phones"], [PLAIN, ADAPTIVE_BASE], rounds_factor=3),
     "held-out": cross(HELD_OUT, [PLAIN, ADAPTIVE_BOTH], SEEDS),
     "strategies": cross(

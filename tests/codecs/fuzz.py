@@ -13,10 +13,16 @@ from functools import partial
 
 import numpy as np
 
-from m22_flwr import M22Plus, PayloadError, decode
+from m22_flwr import M22Plus, PayloadError, SettingsError, decode
 from m22_flwr.bitstream.container import unpack, with_checksum
 from m22_flwr.codecs import decode_reply, encode_reply
+from m22_flwr.codecs.tensors.rules import TensorRates
+from m22_flwr.exchange.answers import Refusal
+from m22_flwr.exchange.secure.instructions import plan_text, read_plan
+from m22_flwr.planner.secure import Margin, plan_secure
+from m22_flwr.planner.uplink import Situation
 from m22_flwr.references import coding
+from m22_flwr.references.base import Listing
 from m22_flwr.references.blob import Blob
 from tests.codecs import rich
 from tests.codecs.models import CODECS, layout, small_update
@@ -81,42 +87,67 @@ def outcome(payload, model, *, reply):
     return "decoded"
 
 
-def model_outcome(payload, reference):
-    """The same for a whole model of version 2, whose tensors need not be finite or known."""
-    try:
-        with warnings.catch_warnings(action="error"):
-            decode_reply(payload, reference)
-    except PayloadError as error:
-        if error.__cause__ is not None:
-            raise
-        return "refused"
-    return "decoded"
-
-
 def blob_mutant(data, rng):
-    if rng.random() < 0.3:
+    if rng.random() < 0.4:
         return with_checksum([_mutated(data[:-4], rng)])
     blob = Blob.unpack(data)
-    way = "whole" if blob.whole else "changed"
+    way = rng.choice([way for way in ("folded", "changed", "whole") if getattr(blob, way)])
     return dataclasses.replace(blob, **{way: mutant(getattr(blob, way), rng)}).pack()
 
 
-def blob_outcome(data, copy):
-    try:
-        with warnings.catch_warnings(action="error"):
-            coding.decode(Blob.unpack(data), copy)
-    except PayloadError as error:
-        if error.__cause__ is not None:
-            raise
-        return "refused"
-    return "decoded"
+def refusing(read, error=PayloadError):
+    """`read` as a function that gives an outcome. Only `error` is a refusal."""
+
+    def read_outcome(data, held):
+        try:
+            with warnings.catch_warnings(action="error"):
+                read(data, held)
+        except error as refusal:
+            if refusal.__cause__ is not None:
+                raise
+            return "refused"
+        return "decoded"
+
+    return read_outcome
+
+
+def read_blob(data, held):
+    blob = Blob.unpack(data)
+    blob.base.find(held.values())
+    coding.decode(blob, held)
+
+
+def read_listing(data, held):
+    Listing.unpack(data).find(held.values())
+
+
+def read_refusal(data, _):
+    assert isinstance(Refusal.from_text(data.decode("latin-1")), Refusal)
+
+
+def read_secure_plan(data, model):
+    read_plan(data.decode("latin-1"), model)
+
+
+def small_parsers():
+    """A base's listing, a node's refusal, and the plan of a secure round."""
+    model = small_update()
+    options = {"weight": 1, "rates": TensorRates(), "sizes": {}, "margin": Margin()}
+    plan = plan_text(plan_secure(model, Situation(), **options))
+    refusal = Refusal(7, "its base has changed", "0110").to_text()
+    return [
+        (_mutated, refusing(read_listing), Listing.of(model).pack(), model),
+        (_mutated, refusing(read_refusal), refusal.encode(), None),
+        (_mutated, refusing(read_secure_plan, SettingsError), plan.encode(), model),
+    ]
 
 
 def cases():
     """Triples of how to mutate, how to read, and a sound input with what its reader holds."""
     found = [(mutant, partial(outcome, reply=i % 4 == 1), *pair) for i, pair in enumerate(seeds())]
-    found += [(mutant, model_outcome, *pair) for pair in rich.replies().values()] * 4
-    return found + [(blob_mutant, blob_outcome, *pair) for pair in rich.blobs().values()] * 3
+    found += [(mutant, refusing(decode_reply), *pair) for pair in rich.replies().values()] * 4
+    found += [(blob_mutant, refusing(read_blob), *pair) for pair in rich.blobs().values()] * 3
+    return found + small_parsers() * 2
 
 
 def fuzz(count, seed=0):

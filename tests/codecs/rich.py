@@ -1,5 +1,7 @@
 """Payloads of version 2 that take every route, and downlink blobs of every kind."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from m22_flwr import M22Plus, Unbiased, Uncompressed
@@ -7,6 +9,7 @@ from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.model.encoding import encode_model, route_model
 from m22_flwr.model.policy import Policy, Subspace
 from m22_flwr.references import coding
+from m22_flwr.references.base import Listing
 from m22_flwr.references.blob import Blob
 from tests.flower.kinds import KINDS
 
@@ -44,7 +47,7 @@ def replies():
 
 
 def blobs():
-    """By name: a blob, and the copy that its node holds."""
+    """By name: a blob, and the reference that its node holds."""
     sent, reply = models()
     codec = M22Plus(rate=4)
     codecs = coding.Codecs(folded=codec, changed=codec, whole=codec, policy=Policy())
@@ -53,4 +56,19 @@ def blobs():
     model = dict(reversed((sent | moved).items()))
     envelope = Blob(name=2, copy=1, keep=True)
     changes, _ = coding.encode(model, copy, coding.Split(changed=moved), codecs, envelope)
-    return {"whole": (whole.pack(), {}), "changes": (changes.pack(), copy)}
+    listing = Listing.of(sent)
+    base = {name: sent[name] for name in listing.layout}
+    ways = coding.Split(
+        folded={"weights": reply["weights"]},
+        changed={name: reply[name] for name in ("range", "pruned", "second moment")},
+        exact={name: t for name, t in reply.items() if name not in base},
+        subspace=Subspace(key=3, folds={"weights": 2}),
+    )
+    model = sent | ways.folded | ways.changed | ways.exact
+    codecs = replace(codecs, folded=Unbiased(rate=8, seed=1))
+    on_base, _ = coding.encode(model, base, ways, codecs, Blob(name=3, base=listing))
+    return {
+        "whole": (whole.pack(), {}),
+        "changes": (changes.pack(), copy),
+        "base": (on_base.pack(), base),
+    }

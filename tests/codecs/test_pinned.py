@@ -11,6 +11,8 @@ import pytest
 
 from m22_flwr import M22Plus, Uncompressed, decode
 from m22_flwr.codecs import decode_reply, describe
+from m22_flwr.references import coding
+from m22_flwr.references.blob import Blob
 from m22_flwr.references.blob_v1 import follow
 from m22_flwr.references.files import Store
 from tests.codecs.models import CODECS, layout, small_update, snr
@@ -52,6 +54,18 @@ def test_stored_downlink_blobs_lead_to_the_model_that_they_did():
     assert (copy.version, layout(copy.arrays)) == (2, layout(expected))
     for name, tensor in expected.items():
         assert_alike(copy.arrays[name], tensor, name)
+
+
+@pytest.mark.parametrize("name", ["whole", "changes", "base"])
+def test_a_stored_blob_of_version_2_gives_the_model_that_it_did(name):
+    path = SAMPLES / "downlink-2" / name
+    blob = Blob.unpack(path.with_suffix(".m2d").read_bytes())
+    held = stored(path.with_name(f"{name}-reference.npz"))
+    model = coding.decode(blob, blob.base.find(held.values()) if name == "base" else held)
+    expected = stored(path.with_suffix(".npz"))
+    assert layout(model) == layout(expected)
+    for key, tensor in expected.items():
+        assert_alike(model[key], tensor, key)
 
 
 def test_a_nodes_stored_file_opens():

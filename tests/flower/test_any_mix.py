@@ -19,8 +19,9 @@ from hypothesis.stateful import (
 
 import m22_flwr
 from m22_flwr import Adaptive, Unbiased, Uncompressed
+from tests.flower.drivers import DRIVERS, GRIDS
 from tests.flower.federation import assert_same, distance
-from tests.flower.fleet import DRIVERS, GRIDS, PRETRAINED, Fleet, Member
+from tests.flower.fleet import PRETRAINED, Fleet, Member
 
 #: For a longer search: M22_EXAMPLES=200 pytest tests/flower/test_any_mix.py
 EXAMPLES = int(os.environ.get("M22_EXAMPLES", "6"))

@@ -1,0 +1,1 @@
+"""A network learns the digits under SecAgg+, with both directions compressed."""
