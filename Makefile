@@ -34,8 +34,9 @@ lint: $(INSTALLED)
 
 install: $(INSTALLED)
 
-# Rebuild docs/figures/ from the tables in results/.
+# Rebuild docs/figures/, and the tables of the README and the manual, from results/.
 figures: $(INSTALLED)
+	$(BIN)/python -m benchmarks.publish
 	$(BIN)/python -m benchmarks.tasks plot
 	$(BIN)/m22 levels --out docs/figures
 	$(BIN)/m22 fits --redraw results/fits --out docs/figures

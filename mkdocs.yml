@@ -9,11 +9,10 @@ theme:
   features: [content.code.copy, navigation.sections]
 
 nav:
-  - Overview: index.md
-  - Using it: [flower.md, adaptive.md, downlink.md, models.md, privacy.md, troubleshooting.md, deployment.md]
-  - Codecs: [codecs.md, feedback.md, extending.md]
-  - Experiments: [app.md, studies.md, benchmarks.md, speed.md, paper.md]
-  - Reference: [api.md, method.md, payload.md, protocol.md]
+  - Start: [index.md]
+  - How to: [deployment.md, privacy.md, troubleshooting.md, extending.md, app.md]
+  - Reference: [flower.md, models.md, codecs.md, api.md, benchmarks.md, payload.md, protocol.md]
+  - Background: [adaptive.md, round.md, paper.md]
 
 validation:
   omitted_files: warn

@@ -52,7 +52,7 @@ class LedgerEntry:
         exact_bytes: The part of `other_bytes` that is exact, or has a rate of its own. It may come
             on top of the budget.
         downlink: How the model went down: "plain", "whole", "base", "change" or "kept", with a "+"
-            between tries. docs/downlink.md explains each.
+            between tries. docs/adaptive.md explains each.
 
     Examples:
         >>> LedgerEntry(round=1, node=7, status="ok", payload_bytes=20_000).used

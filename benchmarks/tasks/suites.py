@@ -46,7 +46,7 @@ SUITES = {
     "base": _on_fresh_seeds(WITH_BASE, ADAPTIVE_BASE),
     "no-base": cross(WITH_BASE, [PLAIN, ADAPTIVE_BOTH], SEEDS[-1:]),
     "long": cross(["phones"], [PLAIN, ADAPTIVE_BASE], rounds_factor=3),
-    "held-out": cross(HELD_OUT, [PLAIN, ADAPTIVE_BOTH], SEEDS),
+    "held-out": cross(HELD_OUT, [PLAIN, ADAPTIVE_BOTH]),
     "strategies": cross(
         ["silos"], [PLAIN, ADAPTIVE_BOTH], strategies=["fedadam", "fedmedian", "clipping"]
     ),

@@ -55,6 +55,10 @@ class Group:
         pairs = zip(self.results, self.plain, strict=False)
         return [100 * (result.accuracy - plain.accuracy) for result, plain in pairs]
 
+    def times_smaller(self) -> float:
+        """Both directions together, against float32."""
+        return _PLAIN_BITS / fmean(each.bits("up") + each.bits("down") for each in self.results)
+
     def loss_gap(self) -> float:
         """The mean test loss above that of the plain runs, as a share of theirs."""
         plain_loss = fmean(plain.loss for plain in self.plain)
@@ -97,15 +101,18 @@ def _order(run: Run) -> tuple[object, ...]:
     return task, schedule, server, run.method != PLAIN, run.method, run.seed
 
 
-def _table(results: list[Result]) -> str:
+def rows_of(results: list[Result]) -> list[dict[str, str]]:
+    """The cells of each group by their column, and then those of the means."""
     groups = grouped(results)
     compared = [group for group in groups if group.run.method != PLAIN and group.plain]
     # Plain runs get a row of their own only where no method's row shows them.
     shown = {plain.run for group in compared for plain in group.plain}
-    rows = [_row(group) for group in groups if group.run not in shown]
-    rows += _mean_rows(compared)
+    return [_row(group) for group in groups if group.run not in shown] + _mean_rows(compared)
+
+
+def _table(results: list[Result]) -> str:
     lines: list[Sequence[str]] = [_COLUMNS, ["---"] * len(_COLUMNS)]
-    lines += [[row.get(column, "") for column in _COLUMNS] for row in rows]
+    lines += [[row.get(column, "") for column in _COLUMNS] for row in rows_of(results)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -122,7 +129,7 @@ def _row(group: Group) -> dict[str, str]:
         "Bits up": f"{up:.3g}",
         "Bits down": f"{down:.3g}",
         "Together": f"{up + down:.3g}",
-        "Times smaller": f"{_PLAIN_BITS / (up + down):.1f}",
+        "Times smaller": f"{group.times_smaller():.1f}",
         "Warnings": str(sum(len(result.warnings) for result in results)),
     }
     if group.plain and group.run.method != PLAIN:

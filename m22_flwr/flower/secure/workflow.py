@@ -34,7 +34,7 @@ class M22SecAggWorkflow:
 
     The strategy must be an `M22Strategy` with `codec=Adaptive()`, and each node needs
     `m22_secagg_mod`. A sum that wrapped around never reaches the model: the round is repeated with
-    more bits, or dropped. docs/secure-aggregation.md says what the server sees.
+    more bits, or dropped. docs/privacy.md says what the server sees.
 
     Args:
         workflow: A `SecAggPlusWorkflow` or `SecAggWorkflow`. Its shares, threshold and timeout

@@ -4,35 +4,49 @@ import doctest
 import inspect
 import re
 import sys
+import tomllib
 import types
-from pathlib import Path
 
 import pytest
 
 import m22_flwr
-
-ROOT = Path(__file__).parents[1]
-PAGES = [
-    *sorted(ROOT.glob("*.md")),
-    *sorted(ROOT.glob("docs/*.md")),
-    *sorted(ROOT.glob("examples/**/*.md")),
-]
+from m22_flwr.experiment.study.plan import read_study
+from tests.docs.blocks import PAGES, ROOT, blocks, name_of, written_in
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_each_block_is_in_a_language_that_a_test_reads(page):
+    """`text` is a formula or a log line, and tests/codecs decodes the `hex`."""
+    assert {language for language, _ in blocks(page)} <= {"python", "sh", "toml", "text", "hex"}
 
 
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize("text", [text for page in PAGES for text in written_in("toml", page)])
+def test_toml_is_a_study_or_what_each_example_has(text, tmp_path):
+    settings = tomllib.loads(text)
+    if "curve" in settings:
+        (tmp_path / "study.toml").write_text(text)
+        assert len(read_study(tmp_path / "study.toml", {}).curves) == len(settings["curve"])
+        return
+    for path in ROOT.glob("examples/*/pyproject.toml"):
+        assert settings == {"tool": {"uv": tomllib.loads(path.read_text())["tool"]["uv"]}}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_the_source_files_that_a_page_names_exist(page):
+    for name in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text(encoding="utf-8")):
+        assert (ROOT / name).exists() or (ROOT / "m22_flwr" / name).exists(), name
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if written_in("python", p)], ids=name_of)
 def test_examples_run(page, tmp_path, monkeypatch):
     module = types.ModuleType(f"docs_{page.stem}")
     monkeypatch.setitem(sys.modules, module.__name__, module)
     monkeypatch.chdir(tmp_path)
-    for example in examples(page):
+    for example in written_in("python", page):
         exec(compile(example, str(page), "exec"), vars(module))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
         r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")

@@ -1,0 +1,1 @@
+"""The figures of the README and the manual, from the committed results."""

@@ -1,0 +1,60 @@
+"""Figures of time and memory."""
+
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from benchmarks.publish.common import read, table
+from benchmarks.tasks.methods import ADAPTIVE_BOTH, PLAIN
+
+_MB = 2**20
+
+
+def node_round(results: Path) -> str:
+    rows = []
+    for model, result in _node_rounds(results / "speed").items():
+        warm = {name: median(times["warm"]) for name, times in result["seconds"].items()}
+        for name, seconds in warm.items():
+            times = f"{1e3 * seconds:,.0f}", f"{1e9 * seconds / result['values']:.0f}"
+            cold = median(result["seconds"][name]["cold"])
+            rows.append((model, name, *times, f"{warm['NNCodec'] / seconds:.1f}×", f"{cold:.2f}"))
+    return table(("Update", "Codec", "ms", "ns a value", "Against NNCodec", "Cold, s"), rows)
+
+
+def no_constriction(results: Path) -> str:
+    rows = [
+        (model, *(f"{1e3 * median(times['warm']):,.0f}" for times in result["seconds"].values()))
+        for model, result in _node_rounds(results / "speed" / "no-constriction").items()
+    ]
+    return table(("Update", "Unbiased, ms", "M22Plus, ms"), rows)
+
+
+def server_round(results: Path) -> str:
+    rows = []
+    for path in sorted((results / "speed").glob("server-round-*.json")):
+        result, model = read(path), path.stem.split("-")[2]
+        runs = result["methods"][PLAIN], result["methods"][ADAPTIVE_BOTH]
+        row = [model, result["replies"], *(f"{run['steady_seconds']:.2f}" for run in runs)]
+        row.append(f"{runs[1]['against_plain']:.1f}×")
+        rows.append([*row, *(f"{run['peak_models']:.1f}" for run in runs)])
+    titles = "Model", "Replies", "Plain, CPU s", "With M22", "Against plain"
+    return table((*titles, "Plain's peak, in models", "With M22"), rows)
+
+
+def fleet(results: Path) -> str:
+    rows = [
+        (f"{each['nodes']:,}", *(f"{each[key] / _MB:.0f}" for key in ("peak_memory", "peak_disk")))
+        for each in read(results / "speed" / "server-fleet.json")["fleets"]
+    ]
+    return table(("Nodes", "Peak memory, MB", "Peak disk, MB"), rows)
+
+
+def trace(results: Path) -> str:
+    found = read(results / "speed" / "round-trace.json")
+    functions, files, frames = found["functions"], len(found["files"]), found["frames"]
+    return f"{functions} functions in {files} files, at most {frames} frames deep."
+
+
+def _node_rounds(folder: Path) -> dict[str, Any]:
+    paths = sorted(folder.glob("node-round-*.json"))
+    return {path.stem.removeprefix("node-round-"): read(path) for path in paths}

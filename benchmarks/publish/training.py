@@ -1,0 +1,62 @@
+"""Figures from training in one process: the tasks, and secure aggregation."""
+
+from pathlib import Path
+from statistics import fmean
+from textwrap import fill
+
+from benchmarks.publish.common import read, table
+from benchmarks.tasks.methods import ADAPTIVE_BASE, PLAIN
+from benchmarks.tasks.results import Result
+from benchmarks.tasks.suites import SUITES
+from benchmarks.tasks.table import finished, grouped, rows_of
+
+_COLUMNS = (
+    *("Task", "Seeds", "Plain accuracy, %", "Gap, points", "Plain loss", "Gap in loss"),
+    *("Bits up", "Bits down", "Times smaller"),
+)
+_MAIN_SUITES = "both-ways", "base"
+
+
+def in_short(results: Path) -> str:
+    groups = [g for g in grouped(_of(results, *_MAIN_SUITES)) if g.run.method != PLAIN]
+    with_base = [g.times_smaller() for g in groups if g.run.method == ADAPTIVE_BASE]
+    without = [g.times_smaller() for g in groups if g.run.method != ADAPTIVE_BASE]
+    gaps = [fmean(group.points_gained()) for group in groups]
+    text = (
+        f"On [eight tasks](docs/benchmarks.md#eight-tasks), a whole run's arrays are "
+        f"{min(without):.0f} to {max(without):.0f} times smaller, and {min(with_base):.0f} to "
+        f"{max(with_base):.0f} times with a base. Accuracy is from {min(gaps):+.1f} to "
+        f"{max(gaps):+.1f} points against plain FedAvg, and {fmean(gaps):+.1f} on average."
+    )
+    return fill(text, 100, break_long_words=False, break_on_hyphens=False)
+
+
+def tasks(results: Path) -> str:
+    return _table(_of(results, *_MAIN_SUITES))
+
+
+def further_tasks(results: Path) -> str:
+    return _table(_of(results, "no-base", "long", "held-out"))
+
+
+def secure(results: Path) -> str:
+    rows = []
+    for path in sorted((results / "secure").glob("*_m22_*.json")):
+        runs = read(path.with_name(path.name.replace("_m22_", "_plain_"))), read(path)
+        sizes = [sum(run["uplink_bytes"]) + sum(run["downlink_bytes"]) for run in runs]
+        row = [path.name.partition("_")[0], *(f"{size / 1e6:,.1f}" for size in sizes)]
+        row.append(f"{sizes[0] / sizes[1]:.0f}×")
+        rows.append([*row, *(f"{run['accuracy']:.1%}, {run['loss']:.3f}" for run in runs)])
+    titles = "Task", "SecAgg+, MB", "With M22", "Smaller", "SecAgg+: accuracy, loss", "With M22"
+    return table(titles, rows)
+
+
+def _of(results: Path, *suites: str) -> list[Result]:
+    return finished(results / "tasks", [run for suite in suites for run in SUITES[suite]])
+
+
+def _table(results: list[Result]) -> str:
+    rows = [row for row in rows_of(results) if "Seeds" in row]
+    for row in rows:
+        row["Task"] += ", with a base" if row["Method"] == ADAPTIVE_BASE else ""
+    return table(_COLUMNS, ([row.get(column, "") for column in _COLUMNS] for row in rows))
