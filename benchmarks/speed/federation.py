@@ -12,7 +12,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from benchmarks.speed.common import RATE
 from benchmarks.speed.node import Cost, handle, step_of
-from m22_flwr import Codec, M22MessageStrategy, M22Plus
+from m22_flwr import Codec, M22MessageStrategy, M22Plus, m22_mod
 from m22_flwr.experiment.launch.local_grid import LocalGrid
 
 #: The round of first contact, and the one in which a node's memory starts.
@@ -34,6 +34,13 @@ def initial_model(path: Path) -> ArrayRecord:
     return model
 
 
+def _inquiry_app() -> ClientApp:
+    """Answers the server's first inquiry. The timed messages do not go through the grid."""
+    app = ClientApp(mods=[m22_mod])
+    app.train()(lambda message, context: handle(message, context, plain=True)[0])
+    return app
+
+
 class Federation:
     """The server's model moves by the node's true step, as it would in a large federation.
 
@@ -44,7 +51,7 @@ class Federation:
         self._path, self._model, self._number = path, initial_model(path), 0
         fedavg = FedAvg(fraction_evaluate=0, min_train_nodes=1, min_available_nodes=1)
         self._strategy = M22MessageStrategy(fedavg, codec=uplink, downlink=M22Plus(rate=RATE))
-        self._grid = LocalGrid(ClientApp(), 1, {"update": str(path)})
+        self._grid = LocalGrid(_inquiry_app(), 1, {"update": str(path)})
         [self._context] = self._grid.contexts.values()
 
     def round(self, folder: Path | None = None) -> Cost:
@@ -59,6 +66,8 @@ class Federation:
         self._strategy.aggregate_train(self._number, [reply])
         if (entry := self._strategy.ledger[-1]).status != "ok":
             raise RuntimeError(f"The reply of round {self._number} was not used: {entry.detail}")
+        if self._number > 1 and entry.downlink != "change":
+            raise RuntimeError(f"Round {self._number} went down as {entry.downlink!r}.")
         self._model = self._moved()
         return cost
 
