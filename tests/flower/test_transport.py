@@ -225,3 +225,14 @@ print(len(list(files.state_folder().iterdir())))
 """
     assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"2"]
     assert list(files.state_folder().iterdir()) == []
+
+
+@pytest.mark.parametrize("driver", ["grid", "start", "server", "workflow"])
+def test_a_rounds_line_has_the_change_that_went_down_with_evaluation(driver, clock, log):
+    server = DRIVERS[driver](fleet_of(2, clock), **BOTH).run(1)
+    server.evaluate()
+    server.train()
+    last = [line for line in log if "bits a value up" in line][-1]
+    change = (server.ledger.downlink_bytes - server.ledger[:2].downlink_bytes) / 2
+    assert server.ways(1)[-1] == "kept"
+    assert last.endswith(f" {32 * change / MODEL_BYTES:.2f} down")

@@ -1,5 +1,6 @@
 """Writes the ledger, as tries leave and answers arrive, and logs each round."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -34,6 +35,8 @@ class Accounts:
         self._last_seen: dict[int, tuple[int, int]] = {}
         self._last_rows: dict[int, int] = {}
         self._unlogged: list[LedgerEntry] = []
+        #: What each node was sent since the last line. A change often goes down with evaluation.
+        self._unlogged_down: Counter[int] = Counter()
 
     def audience(self, number: int, nodes: Collection[int], connected: int) -> tuple[float, float]:
         """The share of the fleet that hears a round, and of messages that go to known nodes."""
@@ -95,7 +98,9 @@ class Accounts:
                 self._list(absent_entry(transfer), transfer)
         entries, self._unlogged = self._unlogged, []
         if entries:
-            logger.info("M22: round %d: %s", entries[-1].round, _rates(entries, self._values))
+            down, self._unlogged_down = self._unlogged_down, Counter()
+            rates = _rates(entries, down.total() / max(len(down), 1), self._values)
+            logger.info("M22: round %d: %s", entries[-1].round, rates)
             self.watch.round(entries)
 
     def leave_out(self, node: int, detail: str) -> str:
@@ -114,6 +119,7 @@ class Accounts:
     def _bill(self, transfer: Transfer, size: int) -> None:
         totals, attempt = self.ledger._totals, transfer.tries[-1]
         totals.down += size
+        self._unlogged_down[transfer.node] += size
         if attempt.way == "plain":
             totals.parts["plain"] += size
         elif transfer.node not in self._served and attempt.way != "base":
@@ -146,16 +152,15 @@ class Accounts:
         return notes
 
 
-def _rates(entries: Sequence[LedgerEntry], values: int) -> str:
-    """Such as "0.10 bits a value up (310× smaller), 0.13 down"."""
+def _rates(entries: Sequence[LedgerEntry], down: float, values: int) -> str:
+    """Such as "0.10 bits a value up (310× smaller), 0.13 down", for `down` bytes to a node."""
     used = [entry for entry in entries if entry.used]
     up = sum(entry.payload_bytes for entry in used)
     if not (up and values):
         return f"{len(used)} of {len(entries)} replies used"
     ratio = sum(entry.uncompressed_bytes for entry in used) / up
-    down = sum(entry.downlink_bytes for entry in entries)
     text = f"{8 * up / values / len(used):.2f} bits a value up ({ratio:.0f}× smaller), "
-    text += f"{8 * down / values / len(entries):.2f} down"
+    text += f"{8 * down / values:.2f} down"
     return (
         text if len(used) == len(entries) else f"{text}; {len(used)} of {len(entries)} replies used"
     )
