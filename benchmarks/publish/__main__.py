@@ -18,7 +18,7 @@ _REGION = re.compile(r"(<!-- figures: ([\w-]+) -->\n).*?(<!-- /figures -->)", re
 FIGURES: dict[str, Callable[[Path], str]] = {
     "headline": sockets.headline,
     "headline-in-full": sockets.headline_in_full,
-    "cost": sockets.cost,
+    "cost": speed.cost,
     "gains": sockets.gains,
     "overhead": sockets.overhead,
     "tasks-in-short": training.in_short,

@@ -12,7 +12,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result
 
 from m22_flwr import M22Plus, Uncompressed
-from m22_flwr.exchange.server import checks
+from m22_flwr.exchange.server.replies import checks
 from m22_flwr.exchange.server.table import MAX_LATENESS
 from tests.flower.federation import (
     Federation,
