@@ -26,6 +26,7 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "further-tasks": training.further_tasks,
     "secure": training.secure,
     "node-round": speed.node_round,
+    "scaling": speed.scaling,
     "no-constriction": speed.no_constriction,
     "server-round": speed.server_round,
     "fleet": speed.fleet,

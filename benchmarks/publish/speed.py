@@ -6,6 +6,7 @@ from textwrap import fill
 from typing import Any
 
 from benchmarks.publish.common import read, table
+from benchmarks.speed.common import UPLINKS
 from benchmarks.tasks.methods import ADAPTIVE_BOTH, PLAIN
 
 _MB = 2**20
@@ -39,6 +40,20 @@ def node_round(results: Path) -> str:
             cold = median(result["seconds"][name]["cold"])
             rows.append((model, name, *times, f"{warm['NNCodec'] / seconds:.1f}×", f"{cold:.2f}"))
     return table(("Update", "Codec", "ms", "ns a value", "Against NNCodec", "Cold, s"), rows)
+
+
+def scaling(results: Path) -> str:
+    rows = []
+    for name in UPLINKS:
+        found = map(read, (results / "speed").glob(f"scaling-*-{name.lower()}.json"))
+        for result in sorted(found, key=lambda each: each["values"]):
+            values = result["values"]
+            ns = {key: 1e9 * median(each) / values for key, each in result["seconds"].items()}
+            row = [name, f"{values / 1e6:.0f} million", f"{ns['one']:.0f}"]
+            row += [f"{ns['one'] / ns['two']:.2f}×", f"{ns['decode']:.0f}"]
+            rows.append([*row, f"{result['extra_bytes'] / (4 * values):.1f}×"])
+    titles = "Uplink", "Values", "Round, ns a value", "Two threads", "Decode, ns a value"
+    return table((*titles, "Extra RAM"), rows)
 
 
 def no_constriction(results: Path) -> str:

@@ -1,6 +1,7 @@
 """Made-up data and a tiny random encoder, on which the tasks take a moment."""
 
 import csv
+import logging
 import string
 from dataclasses import replace
 
@@ -13,6 +14,13 @@ from transformers import BertConfig, BertModel, BertTokenizer
 from benchmarks.tasks import recipes, training
 
 WORDS = [a + b for a in "bdfgk" for b in "aeiou"]
+
+
+@pytest.fixture(autouse=True)
+def _log_levels(caplog):
+    """A benchmark quietens Flower's log. The fixture undoes that."""
+    for logger in ("flwr", "flwr.m22"):
+        caplog.set_level(logging.INFO, logger)
 
 
 @pytest.fixture(scope="session")

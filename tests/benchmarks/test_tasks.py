@@ -1,7 +1,6 @@
 """`python -m benchmarks.tasks`, from its runs to its table and plot."""
 
 import json
-import logging
 from dataclasses import replace
 
 import pytest
@@ -22,10 +21,8 @@ from m22_flwr import LedgerEntry
 
 
 @pytest.fixture
-def run(tiny_tasks, data_dir, encoder, tmp_path, caplog):
+def run(tiny_tasks, data_dir, encoder, tmp_path):
     """Runs the command with seed 1, and returns all results so far in the order of their names."""
-    for logger in ("flwr", "flwr.m22"):
-        caplog.set_level(logging.INFO, logger)  # The fixture undoes what the command sets.
 
     def run(arguments):
         places = ["--data-dir", str(data_dir), "--encoder", encoder, "--out", str(tmp_path)]
