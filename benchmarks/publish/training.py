@@ -37,7 +37,7 @@ def tasks(results: Path) -> str:
 
 
 def further_tasks(results: Path) -> str:
-    return _table(_of(results, "no-base", "long", "held-out"))
+    return _table(_of(results, "no-base", "long", "held-out", "strategies"))
 
 
 def secure(results: Path) -> str:
