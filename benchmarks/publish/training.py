@@ -24,9 +24,10 @@ def in_short(results: Path) -> str:
     gaps = [fmean(group.points_gained()) for group in groups]
     text = (
         f"On [eight tasks](docs/benchmarks.md#eight-tasks), a whole run's arrays are "
-        f"{min(without):.0f} to {max(without):.0f} times smaller, and {min(with_base):.0f} to "
-        f"{max(with_base):.0f} times with a base. Accuracy is from {min(gaps):+.1f} to "
-        f"{max(gaps):+.1f} points against plain FedAvg, and {fmean(gaps):+.1f} on average. "
+        f"{min(without):.0f} to {max(without):.0f} times smaller where there is no pretrained "
+        f"model to send, and {min(with_base):.0f} to {max(with_base):.0f} times where there is one "
+        f"and clients hold it. Accuracy is from {min(gaps):+.1f} to {max(gaps):+.1f} points "
+        f"against plain FedAvg, and {fmean(gaps):+.1f} on average. "
         f"Test loss is at most {max(group.loss_gap() for group in groups):.1%} higher."
     )
     return fill(text, 100, break_long_words=False, break_on_hyphens=False)
