@@ -104,7 +104,7 @@ class Fleet:
         ids = []
         for message in messages:
             ids.append(key := f"id{next(self._ids)}")
-            vars(message.metadata)["_message_id"] = key
+            vars(message.metadata).update(_message_id=key, _run_id=self.run.run_id)
             message, node = transported(message), message.metadata.dst_node_id
             self.sent.append(transported(message))
             self.down += sum(len(array.data) for array in arrays_of(message))
