@@ -2,7 +2,6 @@ import logging
 import subprocess
 import sys
 import tarfile
-from contextlib import suppress
 from importlib import import_module
 from io import BytesIO
 from pathlib import Path
@@ -13,6 +12,7 @@ import pytest
 from m22_flwr import M22Plus
 from tests.flower.federation import APIS
 from tests.flower.fleet import Clock
+from tests.process import identify_as_server, logged
 
 TESTS = Path(__file__).parents[1]
 RELEASES = [path.stem for path in sorted((TESTS / "released").glob("*.json"))]
@@ -21,12 +21,7 @@ HARM = "too wrong for training to repair"
 
 @pytest.fixture(autouse=True)
 def _task_identity(monkeypatch):
-    """A Flower that has task identities builds a Message only inside a task."""
-    with suppress(ImportError):
-        from flwr.supercore.task_identity import TaskIdentity
-
-        for name in ("_run_id", "_node_id", "_task_id"):
-            monkeypatch.setattr(TaskIdentity, name, 1)
+    identify_as_server(monkeypatch)
 
 
 @pytest.fixture(params=APIS)
@@ -82,37 +77,22 @@ def released(request, tmp_path_factory):
         sys.modules.update(ours)
 
 
-def _logged(level, is_wanted):
-    lines = []
-    handler = logging.Handler(level)
-    handler.emit = lambda record: (
-        is_wanted(record.getMessage()) and lines.append(record.getMessage())
-    )
-    logger = logging.getLogger("flwr.m22")
-    before = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    yield lines
-    logger.setLevel(before)
-    logger.removeHandler(handler)
-
-
 @pytest.fixture
 def warnings():
     """The warnings that M22 logs, but for those of harm, as a list that grows."""
-    yield from _logged(logging.WARNING, lambda line: HARM not in line)
+    yield from logged(logging.WARNING, lambda line: HARM not in line)
 
 
 @pytest.fixture
 def harms():
     """The warnings that a tensor arrives too wrong."""
-    yield from _logged(logging.WARNING, lambda line: HARM in line)
+    yield from logged(logging.WARNING, lambda line: HARM in line)
 
 
 @pytest.fixture
 def log():
     """All that M22 logs."""
-    yield from _logged(logging.INFO, bool)
+    yield from logged(logging.INFO, bool)
 
 
 @pytest.fixture

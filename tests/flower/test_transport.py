@@ -216,7 +216,7 @@ from m22_flwr.flower.node import state
 from m22_flwr.references import files
 from tests.flower.drivers import StartDriver
 from tests.flower.fleet import Fleet, Member
-from tests.secure.federation import identify_as_server
+from tests.process import identify_as_server
 
 identify_as_server(pytest.MonkeyPatch())
 state.MOST_CONTEXT_BYTES = 1000

@@ -2,7 +2,7 @@ import logging
 
 import pytest
 
-from tests.secure.federation import identify_as_server
+from tests.process import identify_as_server, logged
 
 
 @pytest.fixture(autouse=True)
@@ -14,11 +14,4 @@ def _private_process(monkeypatch, tmp_path):
 @pytest.fixture
 def log():
     """All that M22 logs, as a list that grows."""
-    lines, handler, logger = [], logging.Handler(), logging.getLogger("flwr.m22")
-    handler.emit = lambda record: lines.append(record.getMessage())
-    before = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    yield lines
-    logger.setLevel(before)
-    logger.removeHandler(handler)
+    yield from logged(logging.INFO, bool)

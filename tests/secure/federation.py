@@ -2,7 +2,6 @@
 
 import random
 import uuid
-from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,15 +19,6 @@ from m22_flwr import Adaptive, M22SecAggWorkflow, M22Strategy, m22_secagg_mod
 
 RECORD = "secaggplus_configs"
 COLLECT = "collect_masked_vectors"
-
-
-def identify_as_server(monkeypatch):
-    """A Flower that has task identities builds a Message only inside a task."""
-    with suppress(ImportError):
-        from flwr.supercore.task_identity import TaskIdentity
-
-        for name in ("_run_id", "_node_id", "_task_id"):
-            monkeypatch.setattr(TaskIdentity, name, 1)
 
 
 def initial_model(rows=128):
