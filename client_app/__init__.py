@@ -1,43 +1,43 @@
-"""The ClientApp. It returns whole models; `m22_mod` compresses them as the server asks."""
+"""The ClientApp: an ordinary `NumPyClient`, whose updates `M22Client` compresses."""
 
-from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import Context
+from flwr.client import Client, NumPyClient
 from flwr.clientapp import ClientApp
-from flwr.clientapp.typing import ClientAppCallable
+from flwr.common import NDArrays, Scalar
 
-from m22_flwr.experiment.runs.federation import to_state
+from m22_flwr import M22Client
 from m22_flwr.experiment.settings import Settings
 from m22_flwr.experiment.tasks import training
 from m22_flwr.experiment.tasks.hardware import hardware_facts
-from m22_flwr.flower import m22_mod
-from m22_flwr.flower.wire import to_record
 
 
-def import_codec(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
-    """Import the settings' `codec-file`, if there is one, before `m22_mod` looks for its codec."""
-    Settings.from_run_config(context.run_config)
-    return call_next(message, context)
+class ImageClient(NumPyClient):
+    """Trains on one partition of the images, and on a GPU if Ray gives it one."""
+
+    def __init__(self, context: Context) -> None:
+        self.settings = Settings.from_run_config(context.run_config)
+        self.partition = int(context.node_config["partition-id"])
+        self.partitions = int(context.node_config["num-partitions"])
+
+    def get_properties(self, config: dict[str, Scalar]) -> dict[str, Scalar]:
+        """Tell the server which partition this node holds, and what it trains on."""
+        place = {"partition-id": self.partition, "num-partitions": self.partitions}
+        return {**place, **hardware_facts(self.settings)}
+
+    def fit(
+        self, parameters: NDArrays, config: dict[str, Scalar]
+    ) -> tuple[NDArrays, int, dict[str, Scalar]]:
+        """Train the global model, and return all of it."""
+        state = training.named(self.settings, parameters)
+        trained = training.train(
+            self.settings, state, client=self.partition, server_round=int(config["server-round"])
+        )
+        return list(trained.state.values()), trained.images, {"train-loss": trained.loss}
 
 
-app = ClientApp(mods=[import_codec, m22_mod])
+def client_fn(context: Context) -> Client:
+    """Wrap the client. The server sends the codec's settings with each round."""
+    return M22Client(ImageClient(context), context).to_client()
 
 
-@app.train()
-def train(message: Message, context: Context) -> Message:
-    """Train the global model on this node's partition."""
-    trained = training.train(
-        Settings.from_run_config(context.run_config),
-        to_state(message.content.array_records["arrays"]),
-        client=int(context.node_config["partition-id"]),
-        server_round=int(str(message.content.config_records["config"]["server-round"])),
-    )
-    metrics = MetricRecord({"train-loss": trained.loss, "num-examples": trained.images})
-    content = RecordDict({"arrays": to_record(trained.state), "metrics": metrics})
-    return Message(content, reply_to=message)
-
-
-@app.query()
-def introduce(message: Message, context: Context) -> Message:
-    """Tell the server which partition this node holds, and what it trains on."""
-    node = ConfigRecord({k: context.node_config[k] for k in ("partition-id", "num-partitions")})
-    hardware = ConfigRecord({**hardware_facts(Settings.from_run_config(context.run_config))})
-    return Message(RecordDict({"node": node, "hardware": hardware}), reply_to=message)
+app = ClientApp(client_fn=client_fn)

@@ -1,33 +1,29 @@
-"""The ServerApp: federated averaging over compressed links, evaluated on the server."""
+"""The ServerApp: an `M22Strategy` around federated averaging, evaluated on the server."""
 
-from flwr.app import ConfigRecord, Context
-from flwr.serverapp import Grid, ServerApp
+from flwr.app import Context
+from flwr.server import ServerAppComponents, ServerConfig
+from flwr.serverapp import ServerApp
 
-from m22_flwr import M22Grid
-from m22_flwr.experiment.runs.federation import SeededFedAvg, roll_call
+from m22_flwr import M22Strategy
+from m22_flwr.experiment.runs.federation import SeededFedAvg
 from m22_flwr.experiment.runs.recorder import Recorder
+from m22_flwr.experiment.runs.server import RecordingServer
 
-app = ServerApp()
+
+def server_fn(context: Context) -> ServerAppComponents:
+    """Wrap the strategy. In an app of your own, pass it as `strategy=` in place of `server=`."""
+    run = Recorder(context.run_config)
+    settings = run.settings
+    strategy = M22Strategy(
+        SeededFedAvg(settings, run.state),  # Any Flower strategy serves, such as FedAvg().
+        codec=settings.uplink,  # With no settings, M22(m=2, bits=1, keep=0.6).
+        downlink=settings.downlink,
+        memory=settings.memory,
+        memory_placement=settings.memory_placement,
+        memory_gain=settings.memory_gain,
+    )
+    server = RecordingServer(strategy, run)  # Flower's own server, which also keeps a run folder.
+    return ServerAppComponents(server=server, config=ServerConfig(num_rounds=settings.rounds))
 
 
-@app.main()
-def main(grid: Grid, context: Context) -> None:
-    """Train the rounds that the run folder still lacks."""
-    with Recorder(context.run_config) as run:
-        settings = run.settings
-        fleet = roll_call(grid, settings.clients)
-        strategy = SeededFedAvg(settings, fleet.clients)
-        compressing = M22Grid(
-            run.saving_payloads(grid),
-            codec=settings.uplink,
-            downlink=settings.downlink,
-            memory=settings.memory,
-            memory_placement=settings.memory_placement,
-            memory_gain=settings.memory_gain,
-        )
-        # `strategy.start` runs this loop too, but always from round 1, so it cannot resume.
-        for server_round in run.rounds(fleet):
-            messages = strategy.configure_train(server_round, run.arrays, ConfigRecord(), grid)
-            replies = compressing.send_and_receive(messages)
-            arrays, metrics = strategy.aggregate_train(server_round, replies)
-            run.record(arrays, metrics, compressing.ledger)
+app = ServerApp(server_fn=server_fn)

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import tempfile
+import threading
 import uuid
 import weakref
 from collections.abc import Iterable, Mapping
@@ -45,6 +46,8 @@ class LocalGrid(Grid):
         if nodes < 1:
             raise SettingsError(f"A grid needs at least one node, not {nodes!r}.")
         self._app = app
+        # The server of the `Strategy` API sends from threads, and nodes share torch's generator.
+        self._one_node = threading.Lock()
         self._replies: dict[str, Message] = {}
         # Grids share their ids, so each keeps its nodes' large state in a folder of its own.
         folder = tempfile.mkdtemp(prefix="m22-state-")
@@ -119,7 +122,8 @@ class LocalGrid(Grid):
             error = Error(ErrorCode.NODE_UNAVAILABLE, f"This grid has no node {node}.")
             return Message(error, reply_to=message)
         try:
-            return _detached(self._app(_detached(message), self.contexts[node]))
+            with self._one_node:
+                return _detached(self._app(_detached(message), self.contexts[node]))
         except Exception as raised:
             logger.exception("The ClientApp of node %d raised an exception", node)
             error = Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, f"{type(raised)}:<'{raised}'>")

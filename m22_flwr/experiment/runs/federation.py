@@ -1,33 +1,28 @@
 """Federated averaging that a seed fixes, whatever ids Flower gives its nodes."""
 
-import time
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
-from flwr.app import (
-    ArrayRecord,
-    ConfigRecord,
-    Message,
-    MessageType,
-    MetricRecord,
-    RecordDict,
-)
-from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg
+from flwr.common import FitIns, FitRes, Parameters, Scalar, bytes_to_ndarray
+from flwr.server import ClientManager
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.strategy import FedAvg
 
 from m22_flwr.codecs import is_float, running_statistics
-from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.settings import Settings
 from m22_flwr.experiment.tasks.models import State
 from m22_flwr.experiment.tasks.seeds import Stream
-from m22_flwr.flower.wire import to_record
+from m22_flwr.flower import wire
 
 
-def to_state(record: ArrayRecord) -> State:
-    """Return the model that Flower delivered."""
-    return {name: array.numpy() for name, array in record.items()}
+def to_parameters(state: State) -> Parameters:
+    """Return the model as Flower sends it: in order, and without its names."""
+    return Parameters([wire.to_npy(tensor) for tensor in state.values()], wire.NUMPY_STYPE)
+
+
+def to_state(parameters: Parameters, like: State) -> State:
+    """Return the model that Flower delivered, under the names of `like`."""
+    return dict(zip(like, map(bytes_to_ndarray, parameters.tensors), strict=True))
 
 
 def learnt_names(state: State) -> list[str]:
@@ -36,36 +31,9 @@ def learnt_names(state: State) -> list[str]:
     return [name for name, x in state.items() if is_float(x.dtype) and name not in statistics]
 
 
-@dataclass(frozen=True)
-class Fleet:
-    """The client (the partition) behind each node id, and what the clients train on."""
-
-    clients: Mapping[int, int]
-    hardware: Mapping[str, str]
-
-
-def roll_call(grid: Grid, clients: int) -> Fleet:
-    """Wait for all nodes, and ask each who it is."""
-    found: dict[int, int] = {}
-    hardware: defaultdict[str, set[str]] = defaultdict(set)
-    while len(found) < clients:
-        new = set(grid.get_node_ids()) - found.keys()
-        if not new:
-            time.sleep(0.2)
-        queries = [Message(RecordDict(), node, MessageType.QUERY) for node in new]
-        for reply in grid.send_and_receive(queries):
-            if reply.has_error():
-                raise RunError(f"a client could not start: {reply.error.reason}")
-            answer = reply.content.config_records["node"]
-            if answer["num-partitions"] != clients:
-                raise RunError(
-                    f"clients is {clients}, but the federation has {answer['num-partitions']!r} "
-                    f"nodes: add --federation-config num-supernodes={clients}"
-                )
-            found[reply.metadata.src_node_id] = int(str(answer["partition-id"]))
-            for key, value in reply.content.config_records["hardware"].items():
-                hardware[key].add(str(value))
-    return Fleet(found, {key: ", ".join(sorted(values)) for key, values in hardware.items()})
+def partition_of(proxy: ClientProxy) -> int:
+    """Return the partition that a node named in the server's roll call."""
+    return int(proxy.properties["partition-id"])
 
 
 class SeededFedAvg(FedAvg):
@@ -73,46 +41,52 @@ class SeededFedAvg(FedAvg):
 
     Flower draws node ids at random and collects replies as they come. Both would reach the
     model: the first through sampling and through a codec's noise, which follows the order of the
-    messages, and the second through float rounding.
+    instructions, and the second through float rounding.
     """
 
-    def __init__(self, settings: Settings, clients: Mapping[int, int]) -> None:
-        super().__init__()
+    def __init__(self, settings: Settings, initial: State) -> None:
+        super().__init__(fraction_evaluate=0, initial_parameters=to_parameters(initial))
         self._settings = settings
-        self._clients = clients
-        self._sent = ArrayRecord()
+        self._sent = initial
 
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
+    def configure_fit(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, FitIns]]:
         """Send the model to the clients that the seed picks for this round, in order."""
-        self._sent = arrays
+        self._sent = to_state(parameters, like=self._sent)
         rng = Stream.SAMPLING.generator(self._settings.seed, server_round)
         picked = set(rng.permutation(self._settings.clients)[: self._settings.sampled])
-        config["server-round"] = server_round
-        content = RecordDict({self.arrayrecord_key: arrays, self.configrecord_key: config})
-        return [
-            Message(content, node, MessageType.TRAIN)
-            for node in sorted(self._clients, key=self._clients.__getitem__)
-            if self._clients[node] in picked
-        ]
+        instruction = FitIns(parameters, {"server-round": server_round})
+        proxies = sorted(client_manager.all().values(), key=partition_of)
+        return [(proxy, instruction) for proxy in proxies if partition_of(proxy) in picked]
 
-    def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+    def aggregate_fit(
+        self,
+        server_round: int,
+        results: list[tuple[ClientProxy, FitRes]],
+        failures: list[tuple[ClientProxy, FitRes] | BaseException],
+    ) -> tuple[Parameters | None, dict[str, Scalar]]:
         """Average the replies in the clients' order, and step towards that mean."""
-        # Errors add nothing. For an expired message the SuperLink sends one in its own name.
-        usable = (reply for reply in replies if reply.has_content())
-        ordered = sorted(usable, key=lambda reply: self._clients[reply.metadata.src_node_id])
-        mean, metrics = super().aggregate_train(server_round, ordered)
-        if mean is None:
-            return None, metrics
-        sent, new = to_state(self._sent), to_state(mean)
+        if not results:
+            return None, {}
+        ordered = [result for _, result in sorted(results, key=lambda r: partition_of(r[0]))]
+        images = sum(result.num_examples for result in ordered)
+        shares = [result.num_examples / images for result in ordered]
+        sent, new = self._sent, self._mean(ordered, shares)
         # Running statistics take the plain mean: a longer step could make a variance negative.
         if (rate := self._settings.server_learning_rate) != 1:
             for name in learnt_names(sent):
                 new[name] = sent[name] + rate * (new[name] - sent[name])
         for name, old in sent.items():
-            if not is_float(old.dtype):  # FedAvg turns counters into floats
+            if not is_float(old.dtype):  # Averaging turns counters into floats.
                 new[name] = np.asarray(np.rint(new[name]), old.dtype)
-        return to_record(new), metrics
+        losses = [float(result.metrics["train-loss"]) for result in ordered]
+        return to_parameters(new), {"train-loss": float(np.dot(shares, losses))}
+
+    def _mean(self, results: Sequence[FitRes], shares: Sequence[float]) -> State:
+        """Decode one reply at a time. Flower's own mean holds them all, or zeroes the counters."""
+        mean: State = {}
+        for result, share in zip(results, shares, strict=True):
+            for name, tensor in to_state(result.parameters, like=self._sent).items():
+                mean[name] = mean.get(name, 0) + share * tensor
+        return mean

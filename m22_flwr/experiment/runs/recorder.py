@@ -3,30 +3,27 @@
 import math
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from logging import INFO, WARNING
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import torch
-from flwr.app import ArrayRecord, Message, MetricRecord
-from flwr.common import log
-from flwr.serverapp import Grid
+from flwr.common import Parameters, Scalar, log
 
+from m22_flwr.codecs import M22
 from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.files import replacing, write_text
 from m22_flwr.experiment.plots import plot_run
-from m22_flwr.experiment.runs.federation import Fleet, learnt_names, to_state
+from m22_flwr.experiment.runs.federation import learnt_names, to_state
 from m22_flwr.experiment.runs.folder import RoundRow, RunFolder
 from m22_flwr.experiment.runs.preflight import preflight
-from m22_flwr.experiment.runs.watched_grid import WatchedGrid
 from m22_flwr.experiment.settings import AUTO, Settings
 from m22_flwr.experiment.tasks.hardware import available_cores, choose_device
 from m22_flwr.experiment.tasks.models import State, to_torch
 from m22_flwr.experiment.tasks.training import evaluate, initial_state
-from m22_flwr.flower.wire import PAYLOAD_STYPE, to_record
 from m22_flwr.ledger import LedgerEntry
 
 _IDLE_GPU = (
@@ -35,13 +32,22 @@ _IDLE_GPU = (
 )
 
 
+@dataclass(frozen=True)
+class Fleet:
+    """The client (the partition) behind each node id, and what the clients train on."""
+
+    clients: Mapping[int, int]
+    hardware: Mapping[str, str]
+
+
 class Recorder:
     """One run on the server. Leaving its `with` block finishes the folder, or notes the error."""
 
     def __init__(self, run_config: Mapping[str, Any]) -> None:
         self._folder, self.settings = _open_folder(run_config)
-        self._done, saved = self._folder.checkpoint()
-        self._state = saved or initial_state(self.settings)
+        self.rounds_done, saved = self._folder.checkpoint()
+        #: The global model, after `rounds_done` rounds.
+        self.state = saved or initial_state(self.settings)
         self._started = time.monotonic()
         self._clients: Mapping[int, int] = {}
         # The clients are idle while the server evaluates.
@@ -63,42 +69,25 @@ class Recorder:
         folder = self._folder
         plot_run(folder.rounds(), folder.ledger(), self.settings, folder.plot_file)
         with replacing(folder.model_file) as file:
-            torch.save(to_torch(self._state), file)
+            torch.save(to_torch(self.state), file)
         folder.checkpoint_file.unlink(missing_ok=True)
 
-    @property
-    def arrays(self) -> ArrayRecord:
-        """The global model."""
-        return to_record(self._state)
-
-    def rounds(self, fleet: Fleet) -> range:
-        """Note what the clients train on, start the clock, and return the rounds still to do."""
+    def begin(self, fleet: Fleet) -> None:
+        """Note what the clients train on, and start the clock."""
         self._clients = fleet.clients
         self._folder.note_hardware(fleet.hardware)
         if fleet.hardware["device"] == "cpu" and choose_device(self.settings).type == "cuda":
             log(WARNING, _IDLE_GPU)
         self._started = time.monotonic()
-        return range(self._done + 1, self.settings.rounds + 1)
 
-    def saving_payloads(self, grid: Grid) -> Grid:
-        """Return a grid that saves the payloads which arrive, if the settings ask for them."""
-        if not self.settings.save_payloads:
-            return grid
-        return cast(Grid, WatchedGrid(grid, self._save_payload))
-
-    def _save_payload(self, reply: Message) -> None:
-        if reply.has_error():
-            return
-        client = self._clients[reply.metadata.src_node_id]
-        for record in reply.content.array_records.values():
-            for array in record.values():
-                if array.stype == PAYLOAD_STYPE:
-                    self._folder.save_payload(self._done + 1, client, array.data)
+    def save_payload(self, client: int, payload: bytes) -> None:
+        """Keep a payload of the round that is under way."""
+        self._folder.save_payload(self.rounds_done + 1, client, payload)
 
     def record(
         self,
-        arrays: ArrayRecord | None,
-        metrics: MetricRecord | None,
+        parameters: Parameters | None,
+        metrics: Mapping[str, Scalar],
         ledger: Iterable[LedgerEntry],
     ) -> None:
         """Evaluate the round's model and commit it.
@@ -106,7 +95,7 @@ class Recorder:
         The strategy would go on without a client that failed. An experiment must not: its numbers
         would no longer be its seed's. So the run ends, and resuming it repeats the round.
         """
-        server_round = self._done + 1
+        server_round = self.rounds_done + 1
         entries = [
             replace(entry, node=self._clients[entry.node])
             for entry in ledger
@@ -119,9 +108,9 @@ class Recorder:
                 f"{len(lost)} of {len(entries)} clients sent no usable update "
                 f"in round {server_round}{reasons}"
             )
-        if arrays is None or metrics is None:
+        if parameters is None:
             raise RunError(f"the model is no longer finite after round {server_round}")
-        state = to_state(arrays)
+        state = to_state(parameters, like=self.state)
         accuracy, loss = evaluate(self.settings, state)
         nominal = [entry.nominal_bits for entry in entries if entry.nominal_bits is not None]
         now = time.monotonic()
@@ -129,17 +118,17 @@ class Recorder:
             round=server_round,
             accuracy=round(accuracy, 6),
             loss=round(loss, 6),
-            train_loss=round(float(str(metrics["train-loss"])), 6),
+            train_loss=round(float(metrics["train-loss"]), 6),
             uplink_bytes=sum(entry.payload_bytes for entry in entries),
             uncompressed_bytes=sum(entry.uncompressed_bytes for entry in entries),
             nominal_bits=sum(nominal) if nominal else None,
-            step_norm=float(f"{step_norm(self._state, state):.7g}"),
+            step_norm=float(f"{step_norm(self.state, state):.7g}"),
             replies=len(entries),
             seconds=round(now - self._started, 2),
             downlink_bytes=sum(entry.downlink_bytes for entry in entries),
         )
         self._folder.commit(row, entries, state)
-        self._done, self._state, self._started = server_round, state, now
+        self.rounds_done, self.state, self._started = server_round, state, now
         text = "Round %d: accuracy %.4f, %s bytes up and %s down"
         log(INFO, text, row.round, accuracy, row.uplink_bytes, row.downlink_bytes)
 
@@ -157,6 +146,8 @@ def _open_folder(run_config: Mapping[str, Any]) -> tuple[RunFolder, Settings]:
         return RunFolder.create(path, settings, preflight(settings)), settings
     folder = RunFolder(Path(out))
     stored = folder.settings()
+    if not isinstance(stored.codec, M22):  # the default of a bare run was M22Plus when it began
+        settings = Settings.from_run_config(run_config, default={})
     if run_config.get("memory-gain", AUTO) == AUTO:  # its default may be another than the run's
         settings = replace(settings, memory_gain=stored.memory_gain)
     if folder.finished or stored.experiment() != settings.experiment():

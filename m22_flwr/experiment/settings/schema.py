@@ -31,6 +31,9 @@ _PAPER_TRAINING: dict[str, dict[str, Any]] = {
     "vgg16": {"optimizer": "adam", "learning_rate": 0.0005, "batch_size": 32},
 }
 
+# What a bare `flwr run .` trains with: G2, in the left panel of the paper's Figure 3.
+_PAPER_CODEC = {"codec": "m22", "family": "gennorm", "m": 2, "bits": 1, "keep": 0.6}
+
 # These say where a run happens and what it keeps, not which experiment it is.
 _CIRCUMSTANCES = ("engine", "device", "cores", "client-gpus", "save-payloads")
 
@@ -120,9 +123,17 @@ class Settings:
         return replace(self, memory=weight, memory_gain=gain)
 
     @classmethod
-    def from_run_config(cls, run_config: Mapping[str, Any]) -> Self:
-        """Parse Flower's run config, which also says where the results go."""
-        return cls.parse({k: v for k, v in run_config.items() if k not in ("out", "resume")})
+    def from_run_config(
+        cls, run_config: Mapping[str, Any], default: Mapping[str, Any] = _PAPER_CODEC
+    ) -> Self:
+        """Parse Flower's run config, which also says where the results go.
+
+        The codec is `default`, unless the config names one, or tunes the library's own.
+        """
+        given = {k: v for k, v in run_config.items() if k not in ("out", "resume") and v != AUTO}
+        if given.keys().isdisjoint((UPLINK.key, "rate", "memory-gain")):
+            given = {**default, **given}
+        return cls.parse(given)
 
     @property
     def sampled(self) -> int:
@@ -136,7 +147,7 @@ class Settings:
 
     @property
     def uplink(self) -> Choice | Callable[[int, int], Codec]:
-        """What the grid takes as `codec=`. The app's strategy only takes a weighted average."""
+        """What the strategy takes as `codec=`. The app's strategy only takes a weighted average."""
         if isinstance(self.codec, Adaptive):
             return replace(self.codec, weighted_sum=True)
         return self._scheduled if self.m_schedule else self.codec

@@ -7,11 +7,11 @@ from typing import Any
 
 from m22_flwr.checks import number_list, suggestion, whole_number
 from m22_flwr.errors import SettingsError
-from m22_flwr.experiment.settings import Settings, listed, overlay
+from m22_flwr.experiment.settings import AUTO, Settings, listed, overlay
 from m22_flwr.experiment.settings.sources import read_toml, spelt_as_usual
 
 _MOST_SEEDS = 1000
-_STUDY_KEYS = ("title", "seeds")
+_STUDY_KEYS = ("title", "seeds", "scale")
 _CURVE_KEYS = ("name", "panel", "match-step")
 _OWN_KEYS = _STUDY_KEYS + _CURVE_KEYS
 
@@ -52,7 +52,9 @@ class Study:
 
 def read_study(path: Path, changes: Mapping[str, Any]) -> Study:
     """Return the study in `path`. `changes` apply to what its curves share."""
-    shared = overlay(read_toml(path), changes)
+    written = read_toml(path)
+    scale, by_panel = _scale(written.pop("scales", {}), {**written, **changes}.get("scale"))
+    shared = overlay(overlay(written, scale), changes)
     title, tables = _label(shared.pop("title", path.stem)), shared.pop("curve", None)
     if not (isinstance(tables, list) and tables and all(isinstance(t, dict) for t in tables)):
         raise SettingsError(f"{path} is no study: it has no [[curve]]. For one run, use `m22 run`.")
@@ -69,6 +71,10 @@ def read_study(path: Path, changes: Mapping[str, Any]) -> Study:
     for key in _STUDY_KEYS:
         if any(key in table for table in tables):
             problems.append(f"{key} belongs above the first [[curve]].")
+    for panel in by_panel.keys() - {_label(table.get("panel", "")).lower() for table in tables}:
+        problems.append(f"The scale has settings for the panel {panel!r}, which no curve is in.")
+    if any(key in own for own in by_panel.values() for key in _OWN_KEYS):
+        problems.append(f"A panel's scale takes the settings of a run, not {', '.join(_OWN_KEYS)}.")
     for key in changes:
         if all(key in table for table in tables):
             problems.append(f"--set {key} would change nothing: every curve has its own.")
@@ -80,7 +86,8 @@ def read_study(path: Path, changes: Mapping[str, Any]) -> Study:
         if not name:
             problems.append(f"Curve {number} needs a name.")
         try:
-            given = {k: v for k, v in overlay(shared, table).items() if k not in _OWN_KEYS}
+            scaled = overlay(overlay(shared, by_panel.get(panel.lower(), {})), changes)
+            given = {k: v for k, v in overlay(scaled, table).items() if k not in _OWN_KEYS}
             settings = Settings.parse(given, other_keys=_OWN_KEYS)
             curves.append(Curve(name, panel, settings, match_step))
         except SettingsError as error:
@@ -100,6 +107,21 @@ def read_study(path: Path, changes: Mapping[str, Any]) -> Study:
 def with_seed(curve: Curve, seed: int) -> Settings:
     """Return the settings of one of the curve's runs."""
     return replace(curve.settings, seed=seed)
+
+
+def _scale(scales: object, name: object) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """Return the settings of the scale called `name`: those of all curves, and of each panel."""
+    if not (isinstance(scales, dict) and all(isinstance(each, dict) for each in scales.values())):
+        raise SettingsError("scales must hold a table for each scale, such as [scales.small].")
+    if name in (None, AUTO):
+        return {}, {}
+    known = {key.lower(): table for key, table in scales.items()}
+    if (table := known.get(str(name).lower())) is None:
+        hint = suggestion(name, known) if known else f"Add [scales.{name}] to it."
+        raise SettingsError(f"The study has no scale {name!r}. {hint}")
+    panels = {key: value for key, value in table.items() if isinstance(value, dict)}
+    shared = {key: value for key, value in table.items() if key not in panels}
+    return spelt_as_usual(shared), {_label(k).lower(): spelt_as_usual(v) for k, v in panels.items()}
 
 
 def _label(value: object) -> str:

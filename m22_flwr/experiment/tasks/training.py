@@ -1,7 +1,8 @@
 """A client's local training and the server's evaluation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,6 +33,11 @@ class Trained:
 def initial_state(settings: Settings) -> State:
     """Return the global model before the first round."""
     return state_of(build_model(settings.model, load_dataset(settings).classes, settings.seed))
+
+
+def named(settings: Settings, arrays: Sequence[NDArray[Any]]) -> State:
+    """Return the model of a list of arrays, as a `NumPyClient` gets them."""
+    return dict(zip(_empty_model(settings).state_dict(), arrays, strict=True))
 
 
 def train(settings: Settings, state: State, *, client: int, server_round: int) -> Trained:
@@ -77,11 +83,15 @@ def _load(settings: Settings, state: State) -> tuple[nn.Module, torch.device]:
     device = choose_device(settings)
     torch.backends.cudnn.deterministic = True
     torch.backends.cudnn.allow_tf32 = choose_precision(settings, device) == "tf32"
-    with torch.device("meta"):  # the weights are about to be replaced: draw none
-        model = build_model(settings.model, load_dataset(settings).classes, settings.seed)
-    model = model.to_empty(device=device).to(memory_format=torch.channels_last)
+    model = _empty_model(settings).to_empty(device=device).to(memory_format=torch.channels_last)
     model.load_state_dict(to_torch(state))
     return model, device
+
+
+def _empty_model(settings: Settings) -> nn.Module:
+    """Return the model with no weights: drawing them takes long, and they would be replaced."""
+    with torch.device("meta"):
+        return build_model(settings.model, load_dataset(settings).classes, settings.seed)
 
 
 def _batches(
