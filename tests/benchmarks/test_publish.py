@@ -3,7 +3,9 @@
 import json
 import re
 import shutil
+from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 from benchmarks.deployment.terminals import ROOT
@@ -14,9 +16,16 @@ ADVICE = "Run python -m benchmarks.publish"
 
 
 def drawn(path):
-    """An SVG's texts, and its coordinates if this version of Matplotlib drew it."""
-    svg = path.read_text(encoding="utf-8")
-    return re.findall(r">([^<>]+)</text>", svg), re.search(r"Matplotlib v\S+", svg)[0], svg
+    """What a picture shows: its texts, and its markers as shares of the span that they cover.
+
+    Its bytes also depend on the machine, through its fonts and the ids of its clip paths.
+    """
+    svg = ElementTree.parse(path)
+    texts = [element.text for element in svg.findall(".//{*}text")]
+    curves = svg.findall(".//{*}g[@clip-path]")
+    markers = [use for curve in curves for use in curve.findall("{*}use")]
+    places = np.array([[float(use.get(axis)) for axis in "xy"] for use in markers])
+    return texts, (places - places.min(axis=0)) / np.ptp(places, axis=0)
 
 
 @pytest.mark.parametrize("page", pages(ROOT), ids=lambda page: page.name)
@@ -32,9 +41,9 @@ def test_each_figure_stands_once():
 
 def test_the_picture_is_that_of_the_results(tmp_path):
     picture.draw(ROOT / "results", tmp_path / "new.svg")
-    (texts, version, svg), committed = drawn(tmp_path / "new.svg"), drawn(ROOT / PICTURE)
+    (texts, markers), committed = drawn(tmp_path / "new.svg"), drawn(ROOT / PICTURE)
     assert texts == committed[0], ADVICE
-    assert svg == committed[2] or version != committed[1], ADVICE
+    np.testing.assert_allclose(markers, committed[1], atol=1e-3, err_msg=ADVICE)
 
 
 def test_a_changed_result_changes_the_readme_and_the_picture(tmp_path):
@@ -47,4 +56,6 @@ def test_a_changed_result_changes_the_readme_and_the_picture(tmp_path):
     path.write_text(json.dumps(run))
     main(["--root", str(tmp_path)])
     assert "| 12.3% |" in (tmp_path / "README.md").read_text(encoding="utf-8")
-    assert any(text.startswith("12.3%") for text in drawn(tmp_path / PICTURE)[0])
+    texts, markers = drawn(tmp_path / PICTURE)
+    assert any(text.startswith("12.3%") for text in texts)
+    assert not np.allclose(markers, drawn(ROOT / PICTURE)[1], atol=1e-3)

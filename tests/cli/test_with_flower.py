@@ -11,9 +11,11 @@ import sys
 import psutil
 import pytest
 
+from m22_flwr import M22
 from m22_flwr.cli.main import main
+from m22_flwr.experiment.launch import private_home, supervisor
 from m22_flwr.experiment.runs.folder import RunFolder
-from tests.experiment.helpers import SAMPLES, TINY, run_in_process, wait_until
+from tests.experiment.helpers import ROOT, SAMPLES, TINY, run_in_process, wait_until
 
 
 @pytest.fixture
@@ -113,3 +115,21 @@ def test_a_study_with_a_users_codec_and_a_run_that_diverges(tmp_path, m22, capsy
     assert main(["report", str(tmp_path / "runs/mine")]) == 0
     assert "Diverges, seed 0: failed" in capsys.readouterr().out
     assert (tmp_path / "runs/mine/report/report.html").exists()
+
+
+def test_a_bare_flwr_run_trains_with_the_papers_codec_on_two_ray_clients(tmp_path):
+    """The supervisor only gives `flwr run` a SuperLink of its own, and cleans up after it."""
+    home = private_home.make_home()
+    shorter = f"rounds=2 train-images=128 test-images=8 out='{tmp_path / 'run'}'"
+    command = [sys.executable, "-P", supervisor.__file__, str(home), str(ROOT), "-c", shorter]
+    command += ["--federation-config", "client-resources-num-cpus=1"]
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    environment = private_home.environment(home, threads=1)
+    with subprocess.Popen(command, cwd=tmp_path, env=environment, text=True, **options) as flower:
+        output = flower.stdout.read()
+    folder = RunFolder(tmp_path / "run")
+    assert folder.finished, output
+    assert folder.settings().codec == M22(m=2, bits=1, keep=0.6)
+    assert [(e.round, e.node, e.status, e.codec) for e in folder.ledger()] == [
+        (number, node, "ok", "m22") for number in (1, 2) for node in (0, 1)
+    ]

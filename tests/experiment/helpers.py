@@ -82,7 +82,7 @@ class ShuffledGrid(LocalGrid):
         for message in self.random.sample(messages, len(messages)):
             (reply,) = super().send_and_receive([message])
             client = self.contexts[message.metadata.dst_node_id].node_config["partition-id"]
-            number = message.content.config_records.get("config", {}).get("server-round")
+            number = message.content.config_records.get("fitins.config", {}).get("server-round")
             replies.append(self.failure(message) if (number, client) in self.broken else reply)
         return replies
 
@@ -91,10 +91,10 @@ class ShuffledGrid(LocalGrid):
 
 
 def run_in_process(out, given, *, nodes=None, chance=0, broken=()):
-    """Run the real ServerApp as a bare `flwr run .` would. `broken` lists (round, client)."""
+    """Run the real ServerApp as `m22 run` would. `broken` lists (round, client)."""
     from server_app import app
 
-    run_config = run_config_defaults() | given | {"out": str(out)}
+    run_config = run_config_defaults() | {"codec": "m22plus"} | given | {"out": str(out)}
     grid = ShuffledGrid(run_config, nodes or given.get("clients", 2), chance, broken)
     app(grid, Context(1, 0, {}, RecordDict(), run_config))
     return RunFolder(out)

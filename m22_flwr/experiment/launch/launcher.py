@@ -15,7 +15,7 @@ from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.launch import private_home
 from m22_flwr.experiment.runs.folder import RoundRow, RunFolder
 from m22_flwr.experiment.settings import Settings
-from m22_flwr.experiment.tasks.hardware import client_resources
+from m22_flwr.experiment.tasks.hardware import VISIBLE_GPUS, client_resources
 
 POLL_SECONDS = 0.5
 
@@ -26,14 +26,17 @@ _LOG_LINES_SHOWN = 15
 
 
 class Launch:
-    """A run in progress, from its folder's last checkpoint. Closing it stops all it started."""
+    """A run in progress, from its folder's last checkpoint. Closing it stops all it started.
 
-    def __init__(self, folder: RunFolder, settings: Settings) -> None:
-        self.folder = folder
+    With a `gpu`, as `visible_gpus` names it, the run sees that one alone.
+    """
+
+    def __init__(self, folder: RunFolder, settings: Settings, gpu: str | None = None) -> None:
+        self.folder, self.gpu = folder, gpu
         lock = lock_folder(folder.path)
         try:
             self.rounds_done = folder.rewind()
-            self._supervisor = _start_supervisor(folder, settings, lock)
+            self._supervisor = _start_supervisor(folder, settings, gpu, lock)
         finally:
             os.close(lock)  # the supervisor's copy holds it until the last process is gone
 
@@ -84,9 +87,9 @@ def lock_folder(path: Path) -> int:
             return lock
 
 
-def federation_config(settings: Settings) -> str:
+def federation_config(settings: Settings, gpus: int | None = None) -> str:
     """Return the `--federation-config` that places the clients."""
-    resources = client_resources(settings)
+    resources = client_resources(settings, gpus)
     # The share travels as a float32. Rounded up, as 0.2 would be, one client fewer would fit.
     share = np.float32(resources.client_gpus)
     if float(share) > resources.client_gpus:
@@ -100,7 +103,9 @@ def federation_config(settings: Settings) -> str:
     )
 
 
-def _start_supervisor(folder: RunFolder, settings: Settings, lock: int) -> subprocess.Popen[bytes]:
+def _start_supervisor(
+    folder: RunFolder, settings: Settings, gpu: str | None, lock: int
+) -> subprocess.Popen[bytes]:
     home = private_home.make_home()
     try:
         run_config = settings.as_config()
@@ -117,11 +122,15 @@ def _start_supervisor(folder: RunFolder, settings: Settings, lock: int) -> subpr
                 str(settings.clients),
             ]
         else:
-            arguments = [str(app), "--federation-config", federation_config(settings)]
+            placement = federation_config(settings, None if gpu is None else 1)
+            arguments = [str(app), "--federation-config", placement]
+        environment = private_home.environment(home, client_resources(settings).threads)
+        if gpu is not None:
+            environment[VISIBLE_GPUS] = gpu
         with folder.log_file.open("ab") as log:
             return subprocess.Popen(
                 [sys.executable, "-P", str(_SUPERVISOR), str(home), *arguments],
-                env=private_home.environment(home, client_resources(settings).threads),
+                env=environment,
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

@@ -12,10 +12,11 @@ from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.labels import format_duration
 from m22_flwr.experiment.launch.launcher import POLL_SECONDS, Launch, lock_folder
 from m22_flwr.experiment.runs.pace import Pace
+from m22_flwr.experiment.study.estimate import study_seconds
 from m22_flwr.experiment.study.index import IndexedRun, write_index
 from m22_flwr.experiment.study.jobs import Job, JobList
 from m22_flwr.experiment.study.plan import Study
-from m22_flwr.experiment.tasks.hardware import available_cores
+from m22_flwr.experiment.tasks.hardware import available_cores, visible_gpus
 
 # A generous guess at one run's processes, and at the copies of the model that they hold.
 _BYTES_PER_RUN = {"ray": 3 * 10**9, "local": 10**9}
@@ -77,6 +78,9 @@ class Scheduler:
         self._write_index()
         total, left = len(self._jobs.all), len(self._waiting)
         self._say(f"{total} runs: {total - left} done before, {left} to do, {self._slots} at once")
+        if self._waiting:
+            seconds = study_seconds(self._waiting, self._slots)
+            self._say(f"That takes about {format_duration(seconds)}. Ctrl-C stops it at any time.")
 
     def _start_what_can(self) -> None:
         for job in list(self._waiting):
@@ -90,11 +94,18 @@ class Scheduler:
                 folder = job.create(self._folder)
                 self._write_index()
                 if not job.finished:
-                    self._running[job] = launch = Launch(folder, job.settings)
+                    self._running[job] = launch = Launch(folder, job.settings, self._gpu_for(job))
                     self._launched_at[job] = time.monotonic()
                     self._tell(job, f"starts at round {launch.rounds_done + 1}")
             except RunError as error:
                 self._fail(job, str(error))
+
+    def _gpu_for(self, job: Job) -> str | None:
+        """Return the GPU with the fewest runs. A run that has the machine to itself gets all."""
+        if self._slots == 1 or len(self._jobs.all) == 1:
+            return None
+        busy = [launch.gpu for launch in self._running.values()]
+        return min(visible_gpus(job.settings), key=busy.count, default=None)
 
     def _watch(self) -> None:
         for job, launch in list(self._running.items()):

@@ -10,6 +10,7 @@ import torch
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.settings import AUTO, Settings
 
+VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 _AMPERE = 8  # the first CUDA compute capability with TF32
 
 
@@ -58,13 +59,23 @@ def hardware_facts(settings: Settings) -> dict[str, str]:
     return {"machine": platform.machine(), "device": device.type, "precision": precision}
 
 
-def client_resources(settings: Settings) -> ClientResources:
-    """Share the cores, and the GPUs if they are used, so that a round's clients train at once."""
+def visible_gpus(settings: Settings) -> list[str]:
+    """Return the GPUs that a run may use, as `CUDA_VISIBLE_DEVICES` names them."""
+    count = torch.cuda.device_count() if choose_device(settings).type == "cuda" else 0
+    named = [name.strip() for name in os.environ.get(VISIBLE_GPUS, "").split(",") if name.strip()]
+    return (named or [str(index) for index in range(count)])[:count]
+
+
+def client_resources(settings: Settings, gpus: int | None = None) -> ClientResources:
+    """Share the cores, and the GPUs if they are used, so that a round's clients train at once.
+
+    `gpus` is how many the run is given, by default all.
+    """
     cores = settings.cores or available_cores()
     workers = 1 if settings.engine == "local" else min(cores, settings.sampled)
     if choose_device(settings).type == "cpu":
         return ClientResources(workers, cores // workers, client_gpus=0.0)
-    gpus = torch.cuda.device_count()
+    gpus = gpus or torch.cuda.device_count()
     # Ray cannot spread a fraction over two GPUs, and counts in steps of 0.0001.
     share = settings.client_gpus or 10_000 // math.ceil(workers / gpus) / 10_000
     workers = min(workers, gpus * int(1 / share))

@@ -44,11 +44,38 @@ def train(settings: Settings, state: State, *, client: int, server_round: int) -
     """Train one client for one round, from a fresh optimizer. The arguments fix the result."""
     everything = load_dataset(settings).train
     images = everything.take(partition(everything.labels, settings)[client])
-    model, device = _load(settings, state)
-    optimizer = _OPTIMIZERS[settings.optimizer](model.parameters(), lr=settings.learning_rate)
+    model = load(settings, state)
     order = Stream.DATA_ORDER.generator(settings.seed, server_round, client)
     torch.manual_seed(Stream.DROPOUT.torch_seed(settings.seed, server_round, client))
+    loss = descend(settings, model, images, order)
+    return Trained(state_of(model), loss.item(), len(images))
 
+
+def evaluate(settings: Settings, state: State) -> tuple[float, float]:
+    """Return the accuracy and the mean cross-entropy on the test images."""
+    return score(settings, load(settings, state), load_dataset(settings).test)
+
+
+def load(settings: Settings, state: State) -> nn.Module:
+    """Return the model with these weights, on the device that the settings choose."""
+    device = choose_device(settings)
+    torch.backends.cudnn.deterministic = True
+    torch.backends.cudnn.allow_tf32 = choose_precision(settings, device) == "tf32"
+    weights = {name: tensor.to(device) for name, tensor in to_torch(state).items()}
+    for name, tensor in weights.items():
+        if tensor.ndim == 4:  # A convolution's, which is fastest in this layout.
+            weights[name] = tensor.to(memory_format=torch.channels_last)
+    model = _empty_model(settings)
+    model.load_state_dict(weights, assign=True)
+    return model
+
+
+def descend(
+    settings: Settings, model: nn.Module, images: Images, order: np.random.Generator
+) -> torch.Tensor:
+    """Train `model` for the local epochs, and return its mean loss."""
+    device = next(model.parameters()).device
+    optimizer = _OPTIMIZERS[settings.optimizer](model.parameters(), lr=settings.learning_rate)
     model.train()
     total, seen = torch.zeros((), device=device), 0
     for _ in range(settings.local_epochs):
@@ -62,14 +89,13 @@ def train(settings: Settings, state: State, *, client: int, server_round: int) -
             optimizer.step()
             total += loss.detach() * len(labels)
             seen += len(labels)
-    return Trained(state_of(model), total.item() / seen, len(images))
+    return total / seen
 
 
 @torch.no_grad()
-def evaluate(settings: Settings, state: State) -> tuple[float, float]:
-    """Return the accuracy and the mean cross-entropy on the test images."""
-    images = load_dataset(settings).test
-    model, device = _load(settings, state)
+def score(settings: Settings, model: nn.Module, images: Images) -> tuple[float, float]:
+    """Return the accuracy and the mean cross-entropy of `model` on these images."""
+    device = next(model.parameters()).device
     model.eval()
     correct, loss = 0, 0.0
     for inputs, labels in _batches(images, np.arange(len(images)), _TEST_BATCH, device):
@@ -77,15 +103,6 @@ def evaluate(settings: Settings, state: State) -> tuple[float, float]:
         correct += int((logits.argmax(dim=1) == labels).sum())
         loss += float(cross_entropy(logits, labels, reduction="sum"))
     return correct / len(images), loss / len(images)
-
-
-def _load(settings: Settings, state: State) -> tuple[nn.Module, torch.device]:
-    device = choose_device(settings)
-    torch.backends.cudnn.deterministic = True
-    torch.backends.cudnn.allow_tf32 = choose_precision(settings, device) == "tf32"
-    model = _empty_model(settings).to_empty(device=device).to(memory_format=torch.channels_last)
-    model.load_state_dict(to_torch(state))
-    return model, device
 
 
 def _empty_model(settings: Settings) -> nn.Module:

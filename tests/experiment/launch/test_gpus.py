@@ -9,9 +9,11 @@ import torch
 from flwr.common.config import parse_config_args
 from flwr.supercore.utils import simulation_config_from_json
 
-from m22_flwr.experiment.launch import private_home
+from m22_flwr.experiment.launch import launcher, private_home
 from m22_flwr.experiment.launch.launcher import federation_config
 from m22_flwr.experiment.settings import Settings
+from m22_flwr.experiment.tasks.hardware import visible_gpus
+from tests.experiment.helpers import fake_run
 
 PLACE = """
 import sys, ray
@@ -62,3 +64,34 @@ def test_five_clients_share_one_gpu_in_ray():
     finally:
         shutil.rmtree(home)
     assert "placed [[0], [0], [0], [0], [0]]" in done.stdout, done.stderr
+
+
+def test_gpus_go_by_the_names_that_the_user_gave_them(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    assert visible_gpus(Settings.parse({})) == ["0", "1"]
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3, GPU-8a2f")
+    assert visible_gpus(Settings.parse({})) == ["3", "GPU-8a2f"]
+    assert visible_gpus(Settings.parse({"device": "cpu"})) == []
+
+
+@pytest.mark.parametrize("engine", ["ray", "local"])
+def test_a_run_that_is_given_a_gpu_sees_no_other(tmp_path, monkeypatch, engine):
+    started = {}
+
+    def start(command, env, **_):
+        started.update(command=" ".join(command), visible=env["CUDA_VISIBLE_DEVICES"])
+        shutil.rmtree(env["HOME"])
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(launcher.subprocess, "Popen", start)
+    given = {"engine": engine, "cores": 2}
+    launcher.Launch(
+        fake_run(tmp_path / "run", given, (), finished=False), Settings.parse(given), "3"
+    )
+    assert started["visible"] == "3"
+    if engine == "ray":
+        assert (
+            "client-resources-num-gpus=0.5 init-args-num-cpus=2 init-args-num-gpus=1"
+            in started["command"]
+        )

@@ -3,14 +3,17 @@
 import io
 import json
 import zipfile
+from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from flwr.app import ArrayRecord, ConfigRecord
 from flwr.cli.build import build_fab_from_files
+from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.server.superlink.linkstate.utils import create_message_error_unavailable_ins_message
 
+from m22_flwr import M22, M22Plus
 from m22_flwr.codecs import describe
 from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.runs import preflight, recorder
@@ -19,7 +22,7 @@ from m22_flwr.experiment.runs.folder import RunFolder
 from m22_flwr.experiment.settings import Settings
 from m22_flwr.experiment.settings.sources import read_toml
 from m22_flwr.experiment.tasks.training import initial_state, train
-from tests.experiment.helpers import ROOT, TINY, ShuffledGrid, run_in_process
+from tests.experiment.helpers import ROOT, TINY, ShuffledGrid, run_config_defaults, run_in_process
 
 PAPER = TINY | {"codec": "m22", "keep": 0.6}
 
@@ -75,8 +78,8 @@ def test_the_payload_of_a_second_try_is_saved(tmp_path, monkeypatch):
     deliver = ShuffledGrid.send_and_receive
 
     def forget_copies(grid, messages, *, timeout=None):
-        for context in grid.contexts.values():
-            context.state.clear()
+        for message in messages:
+            grid.contexts[message.metadata.dst_node_id].state.clear()
         return deliver(grid, messages)
 
     monkeypatch.setattr(ShuffledGrid, "send_and_receive", forget_copies)
@@ -139,11 +142,55 @@ def test_a_run_stored_without_a_gain_resumes_without_one(tmp_path):
     assert run_in_process(folder.path, TINY | {"resume": True}).finished
 
 
-def test_messages_go_out_in_the_order_of_the_clients():
-    grid = ShuffledGrid({}, 3, 0, ())
-    strategy = SeededFedAvg(Settings.parse({"clients": 3}), {70: 2, 90: 0, 80: 1})
-    messages = strategy.configure_train(1, ArrayRecord(), ConfigRecord(), grid)
-    assert [message.metadata.dst_node_id for message in messages] == [90, 80, 70]
+def test_instructions_go_out_in_the_order_of_the_clients():
+    proxies = {n: SimpleNamespace(properties={"partition-id": n}) for n in (2, 0, 1)}
+    strategy = SeededFedAvg(Settings.parse({"clients": 3}), {})
+    parameters = strategy.initialize_parameters(None)
+    orders = strategy.configure_fit(1, parameters, SimpleNamespace(all=lambda: proxies))
+    assert [proxy.properties["partition-id"] for proxy, _ in orders] == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("given", "codec"),
+    [
+        ({}, M22(m=2, family="gennorm", bits=1, keep=0.6)),
+        ({"bits": 3, "m": 9}, M22(m=9, bits=3, keep=0.6)),
+        ({"rate": 0.1}, M22Plus(rate=0.1)),
+        ({"memory-gain": 0.3}, M22Plus(rate=0.3)),
+        ({"codec": "m22", "rate": 0.5}, M22(rate=0.5)),
+    ],
+)
+def test_a_bare_flwr_run_has_the_papers_codec(given, codec):
+    assert Settings.from_run_config(run_config_defaults() | given).codec == codec
+
+
+def test_a_bare_run_that_began_with_the_librarys_default_resumes_with_it(tmp_path):
+    with pytest.raises(RunError):
+        run_in_process(tmp_path / "run", TINY, broken=[(2, 0)])
+    folder = run_in_process(tmp_path / "run", TINY | {"codec": "auto", "resume": True})
+    assert [entry.codec for entry in folder.ledger()] == ["m22plus"] * 4
+
+
+@pytest.mark.parametrize(
+    "given", [{"codec": "auto"}, {"codec": "adaptive", "downlink": "adaptive"}]
+)
+def test_the_ledger_has_the_bytes_of_each_parameters(tmp_path, monkeypatch, given):
+    """They are counted in Flower's own proxy, which is below the library."""
+    up, down, flowers_fit = Counter(), Counter(), GridClientProxy.fit
+
+    def fit(proxy, ins, timeout, group_id):
+        key = group_id, proxy.properties["partition-id"]
+        down[key] += sum(map(len, ins.parameters.tensors))
+        result = flowers_fit(proxy, ins, timeout, group_id)
+        up[key] += sum(map(len, result.parameters.tensors))
+        return result
+
+    monkeypatch.setattr(GridClientProxy, "fit", fit)
+    ledger = run_in_process(tmp_path / "run", TINY | given).ledger()
+    assert len(ledger) == 4
+    assert {(entry.round, entry.node): entry.payload_bytes for entry in ledger} == up
+    assert {(entry.round, entry.node): entry.downlink_bytes for entry in ledger} == down
+    assert max(up.values()) < 4 * 552_874 / 10
 
 
 def test_an_expired_message_is_put_down_to_its_client(tmp_path, monkeypatch):

@@ -22,12 +22,14 @@ TWO_CURVES = '[[curve]]\nname = "G2"\n[[curve]]\nname = "G4"\nm = 4\n'
 def lab(tmp_path, monkeypatch):
     """A step is 1 + m long, times the server's rate. A run whose m is in `failing` stops early."""
     lab = SimpleNamespace(out=tmp_path / "out", started=[], failing=(), open=0, most_open=0)
+    lab.gpus = []
 
     class InstantLaunch(Launch):
         ended = True
 
-        def __init__(self, folder, settings):
-            self.folder, self.rounds_done = folder, folder.rewind()
+        def __init__(self, folder, settings, gpu):
+            self.folder, self.rounds_done, self.gpu = folder, folder.rewind(), gpu
+            lab.gpus.append(gpu)
             lab.started.append((folder.path.name, self.rounds_done))
             lab.open += 1
             lab.most_open = max(lab.most_open, lab.open)
@@ -49,6 +51,7 @@ def lab(tmp_path, monkeypatch):
     monkeypatch.setattr(scheduler, "Launch", InstantLaunch)
     monkeypatch.setattr(scheduler, "POLL_SECONDS", 0)
     monkeypatch.setattr(scheduler, "_BYTES_PER_RUN", {"ray": 1})
+    monkeypatch.setattr(scheduler, "study_seconds", lambda jobs, slots: 100 * len(jobs) / slots)
     lab.compare = compare
     return lab
 
@@ -122,3 +125,18 @@ def test_an_impossible_budget_is_found_before_anything_runs(lab):
     with pytest.raises(BudgetError, match=r"Starved: .*smallest rate"):
         lab.compare(TWO_CURVES + '[[curve]]\nname = "Starved"\nrate = 0.00001')
     assert not lab.out.exists()
+
+
+def test_it_says_how_long_it_takes_before_the_first_run_starts(lab, capsys):
+    lab.compare(TWO_CURVES, seeds="0,1")
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[1].startswith("That takes about 3:20.")
+    assert lines[2].endswith("starts at round 1")
+
+
+def test_runs_at_the_same_time_get_a_gpu_each(lab, monkeypatch):
+    monkeypatch.setattr(scheduler, "visible_gpus", lambda _: ["3", "5"])
+    lab.compare(TWO_CURVES, seeds="0,1")
+    assert lab.gpus == ["3", "5", "3", "5"]
+    lab.compare(TWO_CURVES, seeds="2", cores=1)
+    assert lab.gpus[4:] == [None, None]
