@@ -15,6 +15,7 @@ ROOT = Path(m22_flwr.__file__).parent
 LAYERS = [
     "quantizer",
     "bitstream",
+    "store",
     "codecs",
     "model",
     "references",

@@ -56,6 +56,29 @@ def scaling(results: Path) -> str:
     return table((*titles, "Extra RAM"), rows)
 
 
+def streaming(results: Path) -> str:
+    return streaming_table(results / "speed")
+
+
+def streaming_table(folder: Path) -> str:
+    """A steady round is the median of those after the first."""
+    rows = []
+    for result in sorted(map(read, folder.glob("streaming-*.json")), key=lambda r: r["values"]):
+        values, plain, ours = (
+            result["values"],
+            *(result["methods"][m] for m in (PLAIN, ADAPTIVE_BOTH)),
+        )
+        for side in ("node", "server"):
+            first, *later = ours[f"{side}_seconds"]
+            seconds = first, median(later), plain[f"{side}_seconds"][-1]
+            peaks = ours[f"{side}_peak"], plain[f"{side}_peak"]
+            row = [f"{values / 1e6:,.0f} million", side.capitalize()]
+            row += [f"{1e9 * each / values:.1f}" for each in seconds]
+            rows.append([*row, *(f"{peak / (4 * values):.2f}" for peak in peaks)])
+    titles = "Values", "Side", "First contact, ns a value", "Steady round", "Plain's"
+    return table((*titles, "Peak, in models", "Plain's"), rows)
+
+
 def no_constriction(results: Path) -> str:
     rows = [
         (model, *(f"{1e3 * median(times['warm']):,.0f}" for times in result["seconds"].values()))

@@ -87,11 +87,16 @@ class Federation:
 
 
 def in_new_process(
-    folder: Path, message: Message, context: Context, *, plain: bool = False
+    folder: Path, message: Message, context: Context, *, plain: bool = False, is_warm: bool = False
 ) -> tuple[Message, Context, Cost]:
-    """`handle` as a SuperNode calls it. Returns the node's next context too."""
+    """`handle` as a SuperNode calls it. Returns the node's next context too.
+
+    If it `is_warm`, the library is imported before the clock starts. Its memory counts either way.
+    """
     path = folder / "message.pickle"
-    path.write_bytes(pickle.dumps((message, context, plain)))
+    with path.open("wb") as out:
+        pickle.dump((message, context, plain, is_warm), out)
     subprocess.run([sys.executable, "-m", "benchmarks.speed.node", str(path)], check=True)
-    reply, context, *cost = pickle.loads(path.read_bytes())
+    with path.open("rb") as file:
+        reply, context, *cost = pickle.load(file)
     return reply, context, Cost(*cost)

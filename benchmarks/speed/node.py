@@ -8,12 +8,16 @@ import re
 import sys
 import time
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp  # noqa: F401  (a node loads it whatever the codec)
 from numpy.typing import NDArray
+
+# A prime, so that no two nodes and rounds take the same step.
+_SHIFT_A_NODE = 1009
 
 
 @dataclass(frozen=True)
@@ -31,12 +35,13 @@ def step_of(update: NDArray[np.float32], number: int) -> NDArray[np.float32]:
 
 
 def handle(message: Message, context: Context, *, plain: bool = False) -> tuple[Message, Cost]:
-    """The reply to a training message. The run config names the update's file."""
+    """The reply to a training message. The run config names the update's file, and any base."""
     training = np.zeros(2)
 
     def train(message: Message, context: Context) -> Message:
         training[:] -= _clocks()
         number = int(str(message.content["config"]["server-round"]))
+        number += _SHIFT_A_NODE * int(context.node_config.get("partition-id", 0))
         trained = ArrayRecord()
         with np.load(str(context.run_config["update"])) as update:
             for name, array in message.content.array_records["arrays"].items():
@@ -49,9 +54,10 @@ def handle(message: Message, context: Context, *, plain: bool = False) -> tuple[
     if plain:
         reply = train(message, context)
     else:
-        from m22_flwr import m22_mod
+        from m22_flwr import M22Mod
 
-        reply = m22_mod(message, context, train)
+        base = context.run_config.get("base")
+        reply = M22Mod(base=str(base) if base else None)(message, context, train)
     wall, cpu = (_clocks() - started - training).tolist()
     return reply, Cost(wall, cpu)
 
@@ -76,10 +82,13 @@ def _clocks() -> NDArray[np.float64]:
 def main() -> None:
     path, before = Path(sys.argv[1]), forget_peak()
     with path.open("rb") as file:
-        message, context, plain = pickle.load(file)
+        message, context, plain, is_warm = pickle.load(file)
+    if is_warm and not plain:
+        import_module("m22_flwr.flower.node.mod")
     reply, cost = handle(message, context, plain=plain)
     memory = resident("VmHWM") - before
-    path.write_bytes(pickle.dumps((reply, context, cost.wall, cost.cpu, memory)))
+    with path.open("wb") as out:
+        pickle.dump((reply, context, cost.wall, cost.cpu, memory), out)
 
 
 if __name__ == "__main__":

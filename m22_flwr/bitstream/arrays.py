@@ -149,42 +149,39 @@ def read_positions(source: Reader, size: int) -> Array:
 
 def write_integers(out: Writer, values: Array) -> None:
     """Signed integers whose law is roughly symmetric about zero."""
-    if len(values):
-        positions = np.flatnonzero(values != 0)
-        write_nonzero(out, len(values), positions, values.take(positions))
-
-
-def write_nonzero(out: Writer, count: int, positions: Array, nonzero: Array) -> None:
-    """The same for `count` > 0 integers, given by those that are not zero."""
-    sparse = len(positions) * _SPARSE < count
+    if not len(values):
+        return
+    positions = np.flatnonzero(values != 0)
+    nonzero = values.take(positions)
+    sparse = len(positions) * _SPARSE < len(values)
     out.flag(sparse)
     if sparse:
-        write_positions(out, positions, count)
+        write_positions(out, positions, len(values))
         write_naturals(out, np.abs(nonzero) - 1)
     else:
-        magnitudes = np.zeros(count, nonzero.dtype)
-        magnitudes[positions] = np.abs(nonzero)
-        write_naturals(out, magnitudes, signed=True)
+        write_naturals(out, np.abs(values), signed=True)
     out.flags(nonzero < 0)
 
 
 def read_integers(source: Reader, count: int) -> Array:
-    values = np.zeros(count, np.int32)
-    if count:
-        positions, magnitudes, signs = read_nonzero(source, count)
-        values[positions] = magnitudes * signs
-    return values
-
-
-def read_nonzero(source: Reader, count: int) -> tuple[Array, Array, Array]:
-    """The positions, magnitudes and signs (±1) of what is not zero among `count` > 0 integers."""
+    if not count:
+        return np.zeros(0, np.int32)
     if source.flag():
         positions = read_positions(source, count)
         magnitudes = read_naturals(source, len(positions))
         magnitudes += 1
-    else:
-        magnitudes = read_naturals(source, count, signed=True)
-        positions = np.flatnonzero(magnitudes != 0)
-        magnitudes = magnitudes.take(positions)
-    require(magnitudes.max(initial=0) <= MAX_MAGNITUDE, "a value is out of range")
-    return positions, magnitudes, 1 - 2 * source.flags(len(positions)).view(np.int8)
+        require(magnitudes.max(initial=0) <= MAX_MAGNITUDE, "a value is out of range")
+        values = np.zeros(count, np.int32)
+        values[positions] = magnitudes * _signs(source, len(positions))
+        return values
+    magnitudes = read_naturals(source, count, signed=True)
+    require(magnitudes.max() <= MAX_MAGNITUDE, "a value is out of range")
+    positions, signs = np.flatnonzero(magnitudes != 0), np.ones(count, np.int8)
+    signs[positions] = _signs(source, len(positions))
+    values = magnitudes.astype(np.int32, copy=False)
+    values *= signs
+    return values
+
+
+def _signs(source: Reader, count: int) -> Array:
+    return 1 - 2 * source.flags(count).view(np.int8)

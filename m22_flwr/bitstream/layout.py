@@ -2,13 +2,14 @@
 
 import ast
 import hashlib
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import AnyTensor, Array, Layout, Shaped, Tensors
 
 _FLOATS = ("float16", "float32", "float64", "bfloat16")
 #: The dtypes that can travel. A dtype's code is its index here.
@@ -30,7 +31,21 @@ def dtype_name(dtype: np.dtype[Any]) -> str:
     return dtype.name
 
 
-def float_count(model: Tensors) -> int:
+def cast(tensor: Array, dtype: np.dtype[Any]) -> Array:
+    """`tensor` in another dtype, with one defined result for every value on every machine.
+
+    Averaging turns a counter into float64, and the client turns it back.
+    """
+    if tensor.dtype == dtype:
+        return tensor
+    if is_float(tensor.dtype) and not is_float(dtype):
+        whole = np.trunc(np.nan_to_num(tensor.astype(np.float64)))
+        tensor = np.asarray(np.clip(whole, -(2.0**62), 2.0**62)).astype(np.int64)
+    with np.errstate(over="ignore"):
+        return tensor.astype(dtype)
+
+
+def float_count(model: Layout) -> int:
     """The d of a rate: how many floating-point values the model has."""
     return sum(tensor.size for tensor in model.values() if is_float(tensor.dtype))
 
@@ -50,13 +65,26 @@ def float_limit(dtype: np.dtype[Any]) -> float:
     return 255 * 2.0**120 if dtype_name(dtype) == "bfloat16" else float(np.finfo(dtype).max)
 
 
+@lru_cache(maxsize=16)
+def float_precision(dtype: np.dtype[Any]) -> tuple[float, float]:
+    """The step of a floating-point dtype above 1, and above 0."""
+    if dtype_name(dtype) == "bfloat16":
+        return 2.0**-7, 2.0**-133
+    return float(np.finfo(dtype).eps), float(np.finfo(dtype).smallest_subnormal)
+
+
 @lru_cache(maxsize=1024)
 def placeholder(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     """Read-only zeros that take no memory."""
     return np.broadcast_to(np.zeros((), dtype), shape)
 
 
-def in_wire_order(model: Tensors) -> dict[str, Array]:
+def like_of(tensor: Shaped, dtype: np.dtype[Any] | None = None) -> Array:
+    """A placeholder for `tensor`, or for the same in another dtype."""
+    return placeholder(tensor.shape, dtype or tensor.dtype)
+
+
+def in_wire_order(model: Mapping[str, AnyTensor]) -> dict[str, AnyTensor]:
     """Tensors by the length of their name, then the name, so that "9" comes before "10".
 
     The two ends may hold a model in different orders; this one is the same for both.
@@ -64,7 +92,7 @@ def in_wire_order(model: Tensors) -> dict[str, Array]:
     return {name: model[name] for name in sorted(model, key=lambda name: (len(name), name))}
 
 
-def fingerprint(model: Tensors) -> bytes:
+def fingerprint(model: Layout) -> bytes:
     """Four bytes that tell this layout from another."""
     lines = (
         f"{name}\0{dtype_name(tensor.dtype)}\0{','.join(map(str, tensor.shape))}\n"
@@ -73,7 +101,7 @@ def fingerprint(model: Tensors) -> bytes:
     return hashlib.sha256("".join(lines).encode()).digest()[:4]
 
 
-def layout_text(model: Tensors) -> bytes:
+def layout_text(model: Layout) -> bytes:
     """Names, dtypes and shapes for a reader that does not know them, as NPY headers have them."""
     dtypes = (
         dtype_name(t.dtype) if is_number(t.dtype) else npy.dtype_to_descr(t.dtype)

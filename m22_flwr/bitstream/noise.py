@@ -18,8 +18,14 @@ def random_bytes(seed: int, label: str, count: int) -> bytes:
 
 def random_signs(seed: int, label: str, count: int, magnitude: float = 1.0) -> Array:
     """`count` float32 values of ±`magnitude`, one for each bit of `random_bytes`."""
-    data = np.frombuffer(random_bytes(seed, label, -(-count // 8)), np.uint8)
-    signs: Array = (_SIGNS * np.float32(magnitude)).take(data, axis=0).ravel()[:count]
+    return signs_in(random_bytes(seed, label, -(-count // 8)), 0, count, magnitude)
+
+
+def signs_in(data: bytes, start: int, stop: int, magnitude: float = 1.0) -> Array:
+    """The signs that a range of the bits of `data` stands for, as a new array."""
+    own = np.frombuffer(data, np.uint8)[start // 8 : -(-stop // 8)]
+    table = _SIGNS if magnitude == 1 else _SIGNS * np.float32(magnitude)
+    signs: Array = table.take(own, axis=0).ravel()[start % 8 :][: stop - start]
     return signs
 
 

@@ -1,5 +1,7 @@
 """One section's two streams: plain bits, and symbols under an ANS coder."""
 
+import zlib
+
 import numpy as np
 
 from m22_flwr.arrays import Array
@@ -136,3 +138,16 @@ def require(condition: bool | np.bool_, otherwise: str) -> None:
     """The decoder's one way to refuse a body."""
     if not condition:
         raise PayloadError(f"The payload is malformed: {otherwise}. Have the client send it again.")
+
+
+def inflate(data: bytes, most: int) -> bytes:
+    """A whole deflate stream of at most so many bytes."""
+    inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+    try:
+        # One byte more than is due shows an excess, without inflating the rest of it.
+        inflated = inflater.decompress(data, most + 1)
+    except zlib.error:
+        inflated = b""
+    whole = inflater.eof and not inflater.unused_data and len(inflated) <= most
+    require(whole, "a deflated section does not fit the model")
+    return inflated

@@ -17,6 +17,7 @@ from m22_flwr.codecs.payload import MAX_RATE, body_room, seal
 from m22_flwr.codecs.tensors.inputs import checked_arrays
 from m22_flwr.errors import SettingsError, UnknownCodecError
 from m22_flwr.registry import Registry
+from m22_flwr.store.lazy import Stream
 
 CODECS: Registry[type["Codec"]] = Registry()
 
@@ -55,8 +56,20 @@ class Codec(ABC):
     #: A lossless codec gets tensors in their own dtypes, and in a reply the model itself.
     lossless: ClassVar[bool] = False
 
+    # The traits by which the library tells codecs apart. It never asks for their class.
+    #: The mean of its decodes is the update, so its errors shrink in an average.
+    _is_unbiased: ClassVar[bool] = False
+    #: `compress` takes lazy tensors, and `_stream` gives them.
+    _streams: ClassVar[bool] = False
+    #: A node of the first release knows it, if it has imported it.
+    _is_in_first_release: ClassVar[bool] = True
+    #: The `memory_gain` of a strategy that is given none.
+    _memory_gain: ClassVar[float] = 0.0
+
     def __init_subclass__(cls, *, name: str | None = None) -> None:
         super().__init_subclass__()
+        if vars(cls).keys() & {"compress", "decompress"} and "_streams" not in vars(cls):
+            cls._streams = False  # Its own code is promised arrays, whatever its parent takes.
         if name is None:
             return
         if not re.fullmatch(r"[a-z0-9][a-z0-9._-]{0,31}", name):
@@ -102,6 +115,11 @@ class Codec(ABC):
             An array of the same size for each name.
         """
 
+    @classmethod
+    def _stream(cls, body: Body, like: Tensors) -> Stream:
+        """`decompress`, in the shapes of `like`, for a codec that `_streams`."""
+        raise NotImplementedError
+
     def encode(self, update: Tensors) -> bytes:
         """Compress an update. `decode` is the way back.
 
@@ -125,7 +143,21 @@ class Codec(ABC):
 
     @property
     def _rate(self) -> float | None:
+        """The budget in bits for each value, if the codec has the field and it is set."""
         return getattr(self, "rate", None)
+
+    @property
+    def _takes_rate(self) -> bool:
+        return any(field.name == "rate" for field in dataclasses.fields(self))
+
+    @property
+    def _has_least_error(self) -> bool:
+        """Whether no factor on a decode would bring it nearer to the update."""
+        return False
+
+    def _seeded(self, *parts: object) -> Self:
+        """This codec with noise of its own for these `parts`, if it draws any."""
+        return self
 
     def budget(self, values: int) -> int | None:
         """The most bytes that a payload of so many floating-point values may have."""
@@ -149,7 +181,7 @@ class Codec(ABC):
     def with_rate(self, rate: float) -> Self:
         """This codec under another budget."""
         names = {field.name for field in dataclasses.fields(self)}
-        if "rate" not in names:
+        if not self._takes_rate:
             raise SettingsError(f"{type(self).__name__} has no rate. Use M22Plus for a budget.")
         changes: dict[str, Any] = {"rate": rate} | ({"keep": None} if "keep" in names else {})
         return dataclasses.replace(self, **changes)

@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import Array, Layout, Tensors
 from m22_flwr.bitstream.container import MAGIC, Body, Container, least_version, unpack
 from m22_flwr.bitstream.layout import fingerprint, in_wire_order, is_float, placeholder
 from m22_flwr.bitstream.stream import require
@@ -92,7 +92,7 @@ def compress(codec: Compressor, update: Tensors, room: int | None) -> Body:
     return body
 
 
-def opened(payload: bytes, reference: Tensors) -> Container:
+def opened(payload: bytes, reference: Layout) -> Container:
     """The parts of a payload that was made for a decoder that holds `reference`."""
     most = sum(_MOST_BYTES_A_VALUE * t.size + _MOST_BYTES_A_TENSOR for t in reference.values())
     is_first = isinstance(payload, bytes | bytearray) and payload.startswith(MAGIC + b"\1")

@@ -1,22 +1,14 @@
-"""What a node tells the server beside its update: a tag, projections, a receipt or a refusal."""
+"""What a node tells the server beside its update: a tag, a receipt or a refusal."""
 
 import json
 import zlib
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from enum import IntFlag
 from typing import Self
 
-import numpy as np
-
-from m22_flwr.arrays import Array
-from m22_flwr.bitstream.container import unpack
 from m22_flwr.errors import M22Error
-from m22_flwr.model.decoding import GAIN_UNIT
-from m22_flwr.model.report import REPORT_BYTES
-from m22_flwr.planner.projections import PROJECTIONS
 
 _STATE_MASK = 0b111
-_PROJECTION_BYTES = 4 * PROJECTIONS
 
 
 def make_tag(round_number: int, model_checksum: int, memory_state: int = 0) -> int:
@@ -30,26 +22,6 @@ def make_tag(round_number: int, model_checksum: int, memory_state: int = 0) -> i
 def memory_state(tag: int) -> int:
     """The `MemoryState` in a tag, as a number: a newer node may report one that is unknown here."""
     return tag & _STATE_MASK
-
-
-def projection_bytes(coded_tensors: int) -> int:
-    """What `with_projections` adds to a payload."""
-    return coded_tensors + _PROJECTION_BYTES
-
-
-def with_projections(payload: bytes, coded_tensors: int, projections: Array) -> bytes:
-    """`payload` with these at the end of its report, past all that any decoder reads."""
-    container = unpack(payload)
-    report = container.report.ljust(REPORT_BYTES, b"\0")
-    report = report.ljust(REPORT_BYTES + coded_tensors, bytes([GAIN_UNIT]))
-    with np.errstate(over="ignore"):
-        return replace(container, report=report + projections.astype("<f4").tobytes()).pack()
-
-
-def projections_in(report: bytes, coded_tensors: int) -> Array | None:
-    if len(report) != REPORT_BYTES + projection_bytes(coded_tensors):
-        return None
-    return np.frombuffer(report[-_PROJECTION_BYTES:], "<f4")
 
 
 class Receipt(IntFlag):

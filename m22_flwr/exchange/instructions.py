@@ -10,7 +10,7 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import in_wire_order
 from m22_flwr.bitstream.noise import SEED_BITS
 from m22_flwr.checks import Problems
-from m22_flwr.codecs import Codec, Unbiased, codec_from_settings
+from m22_flwr.codecs import Codec, codec_from_settings
 from m22_flwr.codecs.payload import MAX_RATE
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.errors import SettingsError
@@ -38,7 +38,6 @@ class Instructions:
 
     def to_text(self, reference: Tensors | None = None) -> str:
         """One line of JSON: a single string fits into the config of any API."""
-        is_known = not isinstance(self.codec, Unbiased)
         fields: dict[str, Any] = {
             "version": VERSION,
             "round": self.round,
@@ -49,7 +48,7 @@ class Instructions:
         }
         if policy := self.policy:
             newer: dict[str, object] = {
-                "codec": not is_known and self.codec.settings(),
+                "codec": not self.codec._is_in_first_release and self.codec.settings(),
                 "rates": policy.rates.pairs,
                 "tolerance": _plain(policy.tolerance),
                 "ceiling": _plain(policy.max_rate),

@@ -17,6 +17,7 @@ from m22_flwr.feedback.residual import (
     unpack_residual,
 )
 from m22_flwr.feedback.settings import FeedbackSettings
+from m22_flwr.store.lazy import Stream
 
 
 class ErrorFeedback:
@@ -76,8 +77,11 @@ class ErrorFeedback:
         self._residual, self._placed = {}, {}
         return meant
 
-    def remember(self, meant: Tensors, arrived: Tensors) -> Memory:
+    def remember(self, meant: Stream, arrived: Stream) -> Memory:
         """The memory for the next round, given the updates as the server will decode them."""
-        residual = {n: dropped(meant[n], arrived[n], step) for n, step in self._lengths.items()}
+        residual = {
+            name: dropped(np.asarray(meant[name]), np.asarray(arrived[name]), step)
+            for name, step in self._lengths.items()
+        }
         layout = layout_checksum(self._reference)
         return Memory(round=self._number, layout=layout, residual=residual, samples=self._samples)

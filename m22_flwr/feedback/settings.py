@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, Self, TypeAlias, get_args
 
 from m22_flwr.checks import Problems
-from m22_flwr.codecs import Codec, M22Plus
+from m22_flwr.codecs import Codec
 
 MemoryPlacement: TypeAlias = Literal["update", "model"]
 
@@ -13,8 +13,6 @@ MIN_SHARE = 0.25
 
 Every node would hold half a model for a rare turn, and a simulation holds them all in one process.
 """
-
-_PLUS_GAIN = 0.6
 
 
 @dataclass(frozen=True)
@@ -46,5 +44,5 @@ class FeedbackSettings:
         settings = self.for_fleet(sampled=sampled, connected=connected)
         weight, gain = settings.weight, settings.gain
         if gain is None:
-            gain = _PLUS_GAIN if weight is None and isinstance(codec, M22Plus) else 0.0
+            gain = codec._memory_gain if weight is None else 0.0
         return replace(self, weight=codec.default_memory if weight is None else weight, gain=gain)

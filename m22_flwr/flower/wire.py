@@ -4,8 +4,6 @@ A payload is one array with a serialisation type of its own. That spares the 128
 header, and it makes a strategy without M22 raise where it would average the bytes of a uint8 array.
 """
 
-import io
-import math
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
@@ -13,10 +11,10 @@ from typing import Any
 import numpy as np
 from flwr.app import Array as Serialized
 from flwr.app import ArrayRecord, Error, RecordDict
-from numpy.lib import format as npy
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import dtype_named
+from m22_flwr.store.lazy import Stream
+from m22_flwr.store.npy import serialised, view
 
 #: The config keys of the instructions: for training, and for any other reply. A released node
 #: ignores the second.
@@ -33,32 +31,6 @@ NUMPY_STYPE = "numpy.ndarray"
 
 # A NumPyClient can only return arrays. No arithmetic is defined on this dtype.
 PAYLOAD_DTYPE = np.dtype([("m22", np.uint8)])
-
-_LONGEST_HEADER = 1 << 14
-_HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
-
-
-def view(data: bytes) -> Array:
-    """A read-only array on the NPY bytes `data`, with no copy. Raises ValueError if it is none."""
-    try:
-        width = 2 if data[6] == 1 else 4
-        end = 8 + width + int.from_bytes(data[8 : 8 + width], "little")
-        shape, fortran, dtype = _parsed_header(data[: min(end, _LONGEST_HEADER)])
-        flat = np.frombuffer(data, dtype, math.prod(shape), end)
-    except Exception as error:  # NumPy's header parser lets many kinds through.
-        raise ValueError(f"not a NumPy array: {error}") from error
-    return typed(flat.reshape(shape, order="F" if fortran else "C"))
-
-
-@lru_cache(maxsize=1024)
-def _parsed_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    stream = io.BytesIO(header)
-    return _HEADER_READERS[npy.read_magic(stream)](stream)
-
-
-def typed(tensor: Array) -> Array:
-    """`tensor` with its true dtype: NPY stores bfloat16 as two bytes of no type."""
-    return tensor.view(dtype_named("bfloat16")) if tensor.dtype == np.dtype("V2") else tensor
 
 
 def widened(tensor: Array) -> Array:
@@ -88,32 +60,11 @@ def record_bytes(record: ArrayRecord) -> dict[str, bytes]:
     return {name: array.data for name, array in record.items()}
 
 
-def to_npy(tensor: Array) -> bytes:
-    """The bytes that `np.save` gives, with one copy in place of its three."""
-    tensor = np.asarray(tensor)
-    if not tensor.flags.c_contiguous or tensor.dtype.kind not in "biuf":
-        return Serialized(tensor).data
-    return b"".join(
-        [_npy_header(tensor.dtype, tensor.shape), tensor.reshape(-1).view(np.uint8).data]
-    )
-
-
-@lru_cache(maxsize=1024)
-def _npy_header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
-    stream = io.BytesIO()
-    npy.write_array_header_1_0(
-        stream,
-        npy.header_data_from_array_1_0(np.broadcast_to(np.zeros((), dtype), shape))
-        | {"fortran_order": False},
-    )
-    return stream.getvalue()
-
-
-def to_record(model: Tensors) -> ArrayRecord:
+def to_record(model: Stream) -> ArrayRecord:
     """`model` as Flower serialises it."""
     record = ArrayRecord()  # Its constructor would make each array anew.
-    for name, tensor in model.items():
-        record[name] = Serialized(_text(tensor.dtype), tensor.shape, NUMPY_STYPE, to_npy(tensor))
+    for name, data in serialised(model).items():
+        record[name] = Serialized(_text(model[name].dtype), model[name].shape, NUMPY_STYPE, data)
     return record
 
 

@@ -1,31 +1,32 @@
-"""A payload of `encoding` back into a whole model."""
+"""A payload of `encoding` back into a whole model, or into a stream of one."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import Array, Layout, Tensors
 from m22_flwr.bitstream.container import Container, unpack
-from m22_flwr.bitstream.layout import float_count, in_wire_order, is_float, placeholder
+from m22_flwr.bitstream.layout import float_count, in_wire_order, is_float, like_of, placeholder
 from m22_flwr.bitstream.stream import Reader, require
 from m22_flwr.bitstream.varint import read_varint
-from m22_flwr.codecs.base import codec_of
+from m22_flwr.codecs.base import Codec, codec_of
 from m22_flwr.codecs.payload import decompress
 from m22_flwr.codecs.tensors.exact import unpack_exact
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.structure.palette import Palette
-from m22_flwr.model.difference import add, cast, plain_form
-from m22_flwr.model.report import REPORT_BYTES
+from m22_flwr.model.difference import Form, add, plain_form
+from m22_flwr.model.report import GAIN_UNIT, Trailer
 from m22_flwr.model.routes import MOST_PARTS, Frame, Kind, Route
 from m22_flwr.model.routing import source_of
 from m22_flwr.model.subspace import folded_shape, unfolded
-from m22_flwr.threads import parallel_map
+from m22_flwr.store.lazy import Stream, Tensor, blockwise, deferred, is_at_hand, retyped, whole
 
 #: Tensors that the reference does not have may take this many bytes for each of the payload's.
 NEW_BYTES_A_BYTE = 4096
-#: A gain travels as one byte, in which this stands for 1.
-GAIN_UNIT = 128
 _FREE_NEW_BYTES = 1 << 16
+#: Values. A body of no more is decoded at once, even for a stream.
+MOST_HELD_VALUES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -33,133 +34,180 @@ class ShortForm:
     """A payload that is read and checked, and whose `updates` are still folded."""
 
     frame: Frame
-    exact: dict[str, Array]
-    updates: dict[str, Array]
+    exact: Tensors
+    updates: Stream
+    trailer: Trailer
 
-    def model(self, reference: Tensors) -> dict[str, Array]:
-        """The whole model. This uses `updates` up."""
+    def model(self, reference: Stream) -> dict[str, Tensor]:
+        """The model. Unchanged tensors are those of `reference` itself."""
         return rebuild(self.frame, reference, self.exact, unfold(self.updates, self.frame))
 
-    def model_and_updates(self, reference: Tensors) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The same, and a copy of each update in its tensor's shape."""
-        updates = {name: each.copy() for name, each in unfold(self.updates, self.frame).items()}
-        return rebuild(self.frame, reference, self.exact, self.updates), updates
+
+def decode_model(container: Container, reference: Stream) -> dict[str, Array]:
+    """The model in an opened payload, whole."""
+    return whole(stream_model(container, reference))
 
 
-def decode_model(container: Container, reference: Tensors) -> dict[str, Array]:
-    """The model in an opened payload. Unchanged tensors are those of `reference` itself."""
-    return read_short_form(container, reference).model(reference)
+def stream_model(container: Container, reference: Stream) -> Stream:
+    """The same, decoded as it is read. So reading it may raise `PayloadError` too."""
+    return read_short_form(container, reference, streams=True).model(reference)
 
 
-def read_short_form(container: Container, reference: Tensors) -> ShortForm:
+def read_short_form(container: Container, reference: Stream, *, streams: bool = False) -> ShortForm:
     """All of decoding that needs no pass over a folded tensor."""
     length, start = read_varint(container.exact, 0) if container.exact else (0, 0)
     source, masks = Reader(container.frame), Reader(container.exact[start : start + length])
-    most_bytes = (
-        NEW_BYTES_A_BYTE * (32 + sum(map(len, container.sections.values()))) + _FREE_NEW_BYTES
-    )
+    size = 32 + sum(map(len, container.sections.values()))
     with np.errstate(all="ignore"):
-        frame = Frame.read(source, masks, reference, most_bytes)
+        frame = Frame.read(source, masks, reference, NEW_BYTES_A_BYTE * size + _FREE_NEW_BYTES)
         routes = {name: frame.routes[name] for name in in_wire_order(_layout(frame))}
         require(container.values == float_count(_layout(frame)), "its count of values is wrong")
         rigid = {name: route.like for name, route in routes.items() if route.kind is Kind.EXACT}
         exact = unpack_exact(container.exact[start + length :], rigid)
         for name, route in routes.items():
-            base = None if route.source is None else reference[route.source]
             if route.kind is Kind.PALETTE:
-                exact[name] = Palette.read(masks, route.like).read_values(masks, route.like, base)
-            elif route.kind is Kind.EXACT and base is not None:
+                palette = Palette.read(masks, route.like)
+                exact[name] = palette.read_values(masks, route.like, _source(route, reference))
+            elif route.kind is Kind.EXACT and (base := _source(route, reference)) is not None:
                 require(route.like.dtype.kind in "biu", "an exact tensor has a source")
                 exact[name] = add(base, exact[name], plain_form(route.like))
         for reader in (source, masks):
             reader.finish()
-        return ShortForm(frame, exact, _folded_updates(container, frame))
+        updates = decode_updates(container, frame, streams=streams)
+        trailer = Trailer.unpack(container.report, len(updates))
+        if not frame.absolute:
+            updates = with_gains(updates, trailer.gains)
+        return ShortForm(frame, exact, updates if streams else whole(updates), trailer)
 
 
-def decode_updates(container: Container, frame: Frame) -> dict[str, Array]:
-    """The update of each tensor that went through a codec."""
-    return unfold(_folded_updates(container, frame), frame)
-
-
-def unfold(updates: dict[str, Array], frame: Frame) -> dict[str, Array]:
-    """Give each of `updates` the shape of its tensor, in place."""
-    for name, update in updates.items():
-        route = frame.routes[name]
-        if route.fold > 1 and not frame.absolute:
-            updates[name] = unfolded(update, route.like.shape, frame.key or 0, name)
-    return updates
-
-
-def _folded_updates(container: Container, frame: Frame) -> dict[str, Array]:
-    coded = {
-        n: frame.routes[n]
-        for n in in_wire_order(_layout(frame))
-        if frame.routes[n].kind is Kind.CODED
-    }
+def decode_updates(container: Container, frame: Frame, *, streams: bool) -> dict[str, Tensor]:
+    """The update of each tensor that went through a codec: still folded, and with no gain."""
+    names = in_wire_order(_layout(frame))
+    coded = {name: frame.routes[name] for name in names if frame.routes[name].kind is Kind.CODED}
     parts = [container, *_parts(container.parts)]
     require(all(route.part < len(parts) for route in coded.values()), "a part is missing")
-    updates: dict[str, Array] = {}
+    updates: dict[str, Tensor] = {}
     for number, part in enumerate(parts):
         kind = codec_of(part)
         require(kind.lossless or not frame.absolute, "its codec is not lossless")
         like = {
-            n: _given(r, frame.absolute, kind.lossless)
-            for n, r in coded.items()
-            if r.part == number
+            name: _given(route, frame.absolute, kind.lossless)
+            for name, route in coded.items()
+            if route.part == number
         }
         require(bool(like) or not part.body.size, "a part has no tensors")
-        updates |= decompress(kind, part, like) if like else {}
-    gains = dict(zip(coded, container.report[REPORT_BYTES:], strict=False))
+        if streams and float_count(like) > MOST_HELD_VALUES:
+            updates |= _streamed(kind, part, like)
+        elif like:
+            updates |= decompress(kind, part, like)
     for name, route in () if frame.absolute else coded.items():
         if route.exponent:
-            np.ldexp(updates[name], -route.exponent, out=updates[name])
-        if gains.get(name, GAIN_UNIT) != GAIN_UNIT:
-            updates[name] *= np.float32(gains[name] / GAIN_UNIT)
+            updates[name] = scaled(updates[name], -route.exponent)
     return updates
 
 
-def rebuild(
-    frame: Frame, reference: Tensors, exact: Tensors, updates: dict[str, Array]
-) -> dict[str, Array]:
-    """The model, from its tensors that travelled exactly and from `updates`, which are used up."""
+def scaled(update: Tensor, exponent: int) -> Tensor:
+    """`update` times 2 to this power."""
+    return blockwise(lambda block: np.ldexp(block, exponent), like_of(update), update)
 
-    def coded(name: str) -> Array:
-        route, update = frame.routes[name], updates.pop(name)
-        if frame.absolute:
-            return update
-        assert route.form
-        with np.errstate(all="ignore"):
-            tensor = add(source_of(route, reference), update, route.form)
-            require(is_finite(tensor), f"tensor {name!r} is not finite")
-            route.structure.impose(
-                tensor, None if route.source is None else reference[route.source]
-            )
-        return tensor
 
-    names, values = list(updates), sum(update.size for update in updates.values())
-    model = dict(zip(names, parallel_map(coded, names, values), strict=True)) | dict(exact)
-    for name in names:
+def with_gains(updates: Stream, gains: bytes) -> dict[str, Tensor]:
+    """Each update times its gain, if it has one."""
+    found = dict(updates)
+    for (name, update), gain in zip(in_wire_order(updates).items(), gains, strict=False):
+        if gain != GAIN_UNIT:
+            times_gain = partial(np.multiply, np.float32(gain / GAIN_UNIT))
+            found[name] = blockwise(times_gain, like_of(update), update)
+    return found
+
+
+def unfold(updates: Stream, frame: Frame) -> dict[str, Tensor]:
+    """Each of `updates` in the shape of its tensor."""
+    found = dict(updates)
+    for name, update in updates.items():
+        route = frame.routes[name]
+        if route.fold > 1 and not frame.absolute:
+            found[name] = unfolded(update, route.like.shape, frame.key or 0, name)
+    return found
+
+
+def rebuild(frame: Frame, reference: Stream, exact: Tensors, updates: Stream) -> dict[str, Tensor]:
+    """The model, from its tensors that travelled exactly and from the `updates` of the others."""
+    model: dict[str, Tensor] = dict(exact)
+    for name, update in updates.items():
+        is_itself = frame.absolute
+        model[name] = update if is_itself else _updated(name, frame.routes[name], reference, update)
+    unbounded = dict(model)
+    for name in updates:
         if ceiling := frame.routes[name].ceiling:
-            _hold_under(model[name], model.get(ceiling[0]), ceiling[1])
+            model[name] = _held_under(model[name], unbounded.get(ceiling[0]), ceiling[1])
     for name in in_wire_order(_layout(frame)):
         route = frame.routes[name]
         if route.kind is Kind.UNCHANGED:
-            model[name] = cast(source_of(route, reference), route.like.dtype)
+            model[name] = retyped(source_of(route, reference), route.like.dtype)
         elif route.kind is Kind.TIED:
-            model[name] = (model[route.twin].T if route.transposed else model[route.twin]).copy()
+            model[name] = _twin(model[route.twin], route)
     return {name: model[name] for name in frame.routes}
 
 
-def _hold_under(tensor: Array, squares: Array | None, factor: float) -> None:
+def _updated(name: str, route: Route, reference: Stream, update: Tensor) -> Tensor:
+    """A tensor from its update: by blocks, unless its form or its structure needs all of it."""
+    form = route.form
+    assert form
+
+    def added(source: Array, step: Array) -> Array:
+        tensor = add(source, step, form)
+        require(is_finite(tensor), f"tensor {name!r} is not finite")
+        return tensor
+
+    def with_structure() -> Array:
+        with np.errstate(all="ignore"):
+            tensor = added(np.asarray(source_of(route, reference)), np.asarray(update))
+            route.structure.impose(tensor, _source(route, reference))
+        return tensor
+
+    if form.form is not Form.RATIO and not route.structure:
+        return blockwise(added, route.like, source_of(route, reference), update)
+    return with_structure() if is_at_hand(update) else deferred(with_structure, route.like)
+
+
+def _held_under(tensor: Tensor, squares: Tensor | None, factor: float) -> Tensor:
     is_fit = squares is not None and squares.shape == tensor.shape and is_float(squares.dtype)
     require(is_fit, "a tensor's ceiling does not fit it")
     assert squares is not None
-    with np.errstate(all="ignore"):
-        most = factor * np.sqrt(np.fmax(squares.astype(np.float64), 0))
-        tensor[...] = np.clip(tensor.astype(np.float64), -most, most)
+
+    def held(values: Array, its_squares: Array) -> Array:
+        most = factor * np.sqrt(np.fmax(its_squares.astype(np.float64), 0))
+        return np.asarray(np.clip(values.astype(np.float64), -most, most)).astype(values.dtype)
+
+    return blockwise(held, like_of(tensor), tensor, squares)
 
 
-def _layout(frame: Frame) -> Tensors:
+def _twin(tensor: Tensor, route: Route) -> Tensor:
+    if route.transposed:
+        return deferred(lambda: np.asarray(tensor).T, route.like)
+    return blockwise(np.copy, route.like, tensor)
+
+
+def _streamed(kind: type[Codec], part: Container, like: Tensors) -> Stream:
+    """A large body's tensors. If its codec can only give all at once, each goes when it is read."""
+    if kind._streams:
+        return kind._stream(part.body, like)
+    unread: dict[str, Array] = {}
+
+    def take(name: str) -> Array:
+        if name not in unread:
+            unread.update(decompress(kind, part, like))
+        return unread.pop(name)
+
+    return {name: deferred(partial(take, name), tensor) for name, tensor in like.items()}
+
+
+def _source(route: Route, reference: Stream) -> Array | None:
+    return None if route.source is None else np.asarray(reference[route.source])
+
+
+def _layout(frame: Frame) -> Layout:
     return {name: route.like for name, route in frame.routes.items()}
 
 

@@ -3,17 +3,24 @@
 import math
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from m22_flwr.arrays import Array
-from m22_flwr.bitstream.layout import float_limit, is_float
+from m22_flwr.bitstream.layout import cast, dtype_named, float_limit, is_float, like_of
 from m22_flwr.codecs.tensors.inputs import is_moderate
+from m22_flwr.codecs.tensors.measures import sample
 from m22_flwr.codecs.tensors.sensitivity import variance_offset
+from m22_flwr.store.lazy import Tensor, blockwise, retyped
 
 #: A floor is 2^exponent, and this exponent stands for a floor of zero.
 ZERO_FLOOR = -127
+# No value of a tensor that `is_moderate` is larger.
+_MODERATE = 2e19
+# So many values of a wider dtype never fit into 16 bits by chance.
+_GLANCE = 64
 
 
 class Form(Enum):
@@ -99,8 +106,43 @@ def subtract(trained: Array, reference: Array, entry: TensorForm, carry: Array |
         return update
 
 
+def update_of(trained: Array, reference: Tensor, entry: TensorForm) -> Tensor:
+    """`subtract`, by blocks where the form allows it."""
+    if entry.form not in (Form.DIFFERENCE, Form.FLOORED):
+        return subtract(trained, np.asarray(reference), entry, None)
+    like = like_of(trained, _wide(entry.dtype))
+    return blockwise(partial(subtract, entry=entry, carry=None), like, trained, reference)
+
+
+def as_loaded(reference: Array, trained: Array) -> Tensor:
+    """`reference` as the app has held it, if `trained` shows that it did so in fewer bits.
+
+    The rounding of such a cast is no part of training. Only a sample is looked at.
+    """
+    if not (is_float(trained.dtype) and is_float(reference.dtype) and trained.size >= _GLANCE):
+        return reference
+    seen = sample(trained, _GLANCE)
+    if (narrow := _narrowest(seen)).itemsize >= reference.itemsize or not seen.any():
+        return reference
+    return retyped(reference, narrow)
+
+
+def _narrowest(values: Array) -> np.dtype[Any]:
+    """The dtype of the fewest bits that holds these values."""
+    if values.itemsize == 2:
+        return values.dtype
+    with np.errstate(all="ignore"):
+        single = values.astype(np.float32)
+        if not np.array_equal(single, values):
+            return values.dtype
+        if not (single.view(np.uint32) & 0xFFFF).any():
+            return dtype_named("bfloat16")
+        is_half = np.array_equal(single.astype(np.float16), single)
+    return np.dtype(np.float16 if is_half else np.float32)
+
+
 def add(reference: Array, decoded: Array, entry: TensorForm) -> Array:
-    """The tensor, from what the codec returned. Works in place on `decoded`."""
+    """The tensor, as a new array, from what the codec returned."""
     with np.errstate(all="ignore"):
         if not is_float(entry.dtype):
             redo = np.logical_xor if entry.dtype == bool else np.add
@@ -113,28 +155,31 @@ def add(reference: Array, decoded: Array, entry: TensorForm) -> Array:
         elif entry.form is Form.LOG:
             tensor = np.asarray(_log_base(base, entry) * np.exp(tensor))
         else:
-            tensor += base
+            tensor = np.asarray(tensor + base)
         limit = float_limit(entry.dtype)
         if entry.form is not Form.DIFFERENCE:
             np.clip(tensor, entry.floor, limit, out=tensor)
-        elif not (entry.dtype == tensor.dtype and is_moderate(tensor)):
+        elif not (limit > _MODERATE and is_moderate(tensor)):
             np.clip(tensor, -limit, limit, out=tensor)
         return tensor.astype(entry.dtype, copy=False)
 
 
-def cast(tensor: Array, dtype: np.dtype[Any]) -> Array:
-    """`tensor` in another dtype, with one defined result for every value on every machine.
-
-    Averaging turns a counter into float64, and the client turns it back.
-    """
-    if tensor.dtype == dtype:
-        return tensor
-    if is_float(tensor.dtype) and not is_float(dtype):
-        whole = np.trunc(np.nan_to_num(tensor.astype(np.float64)))
-        tensor = np.asarray(np.clip(whole, -(2.0**62), 2.0**62)).astype(np.int64)
-    with np.errstate(over="ignore"):
-        return tensor.astype(dtype)
+def rounded_at_random(values: Array, dtype: np.dtype[Any], rng: np.random.Generator) -> Array:
+    """`values` in `dtype`. Rounding to 16 bits is random, so that small steps add up."""
+    if dtype.itemsize > 2:
+        return values.astype(dtype, copy=False)
+    dropped = np.uint32(0xFFFF if dtype.name == "bfloat16" else 0x1FFF)
+    chance = rng.bit_generator.random_raw(values.size // 4 + 1).view(np.uint16)[: values.size]
+    bits = values.astype(np.float32).reshape(-1).view(np.uint32)
+    bits += chance & dropped
+    bits &= ~dropped
+    return bits.view(np.float32).astype(dtype).reshape(values.shape)
 
 
 def _widened(reference: Array, dtype: np.dtype[Any]) -> Array:
-    return reference.astype(np.float64 if dtype.itemsize == 8 else np.float32, copy=False)
+    return reference.astype(_wide(dtype), copy=False)
+
+
+def _wide(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The dtype in which a tensor of `dtype` is computed on."""
+    return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)

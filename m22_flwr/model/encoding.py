@@ -2,31 +2,38 @@
 
 import math
 from collections.abc import Mapping, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.container import Body, Container
 from m22_flwr.bitstream.layout import fingerprint, float_count, in_wire_order, is_float
 from m22_flwr.bitstream.stream import Writer
 from m22_flwr.bitstream.varint import varint
 from m22_flwr.codecs.base import Codec
-from m22_flwr.codecs.payload import MeasuredBody, compress, over_budget
-from m22_flwr.codecs.plus.codec import M22Plus
+from m22_flwr.codecs.payload import MeasuredBody, PreviewedBody, compress, over_budget
 from m22_flwr.codecs.tensors.exact import pack_exact
 from m22_flwr.codecs.tensors.inputs import checked_floats
 from m22_flwr.codecs.tensors.measures import dot, energy, raw_bytes
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.sensitivity import Update, statistic_tolerances
-from m22_flwr.model.decoding import GAIN_UNIT, NEW_BYTES_A_BYTE, decode_updates, rebuild
+from m22_flwr.model.decoding import (
+    NEW_BYTES_A_BYTE,
+    decode_updates,
+    rebuild,
+    scaled,
+    unfold,
+    with_gains,
+)
 from m22_flwr.model.difference import Form, plain_form, subtract
 from m22_flwr.model.policy import Policy
-from m22_flwr.model.report import REPORT_BYTES, Report
+from m22_flwr.model.report import GAIN_UNIT, Report, Trailer
 from m22_flwr.model.routes import Frame, Kind, Route
 from m22_flwr.model.routing import Routing
 from m22_flwr.model.shares import PART_ROUTE_BITS, Part, own_energy, rescale, share_out
 from m22_flwr.model.subspace import folded
+from m22_flwr.store.lazy import Stream, Tensor
 
 # What travels exactly counts against the budget up to this share of it, and comes on top if more.
 _INSIDE_SHARE = 0.1
@@ -57,12 +64,12 @@ def route_model(model: Tensors, reference: Tensors, codec: Codec, policy: Policy
 @dataclass(frozen=True)
 class Encoded:
     payload: bytes
-    #: If they were asked for: the updates as the codec returns them. `model` uses them up.
-    arrived: dict[str, Array]
+    #: If they were asked for: the updates as the decoder will have them.
+    arrived: Stream
     _routing: Routing
     _frame: Frame
 
-    def model(self) -> dict[str, Array]:
+    def model(self) -> Stream:
         """The model as the decoder will have it, given that `arrived` was asked for."""
         routing = self._routing
         exact = {
@@ -80,81 +87,105 @@ def encode_model(
     tag: int = 0,
     decoded: bool = False,
     replaced: Set[str] = frozenset(),
+    measurements: bytes = b"",
 ) -> Encoded:
-    """Send `routing.updates`, which the caller may have amended. `decoded` asks what will arrive.
+    """Send `routing.updates`, which the caller may have amended.
 
-    `replaced` names tensors that each round estimates anew, for the report.
+    1. Fold and scale the updates, and share them out among the payload's parts.
+    2. Write the frame and what travels exactly. The rest of the budget is the main part's.
+    3. Give each part to its codec.
+    4. Report how much arrives.
+
+    Args:
+        routing: How each tensor travels.
+        codec: For the main part.
+        tag: Binds the payload to its round.
+        decoded: Whether the caller wants to know what will arrive.
+        replaced: The tensors that each round estimates anew, for the report.
+        measurements: For the server's planner. They come out of the budget.
     """
     policy, updates = routing.policy, routing.updates
-    frame = Frame(
-        tag, routing.routes, routing.absolute, policy.subspace.key if policy.subspace else None
-    )
+    key = policy.subspace.key if policy.subspace else None
+    frame = Frame(tag, routing.routes, routing.absolute, key)
     energies = {} if codec.lossless else {name: energy(update) for name, update in updates.items()}
-    given, parts = (
-        _given(routing, codec, energies) if energies else (updates, [Part(codec, [*updates])])
-    )
-    has_gains = policy.shrinks and not codec.lossless and not _has_least_error(codec)
-    report_bytes = REPORT_BYTES + (len(updates) if has_gains else 0) if energies else 0
-    container, budget = _empty(routing, frame, codec, parts[0], report_bytes)
+    given, parts = updates, [Part(codec, [*updates])]
+    if energies:
+        given, parts = _given(routing, codec, energies)
 
-    ratios = {n for n in updates if (form := routing.routes[n].form) and form.form is Form.RATIO}
-    tolerances = statistic_tolerances(routing.model, ratios) if ratios else {}
-    bodies = []
-    for part in parts:
-        tensors = checked_floats(
-            in_wire_order({n: given[n] for n in part.names}), lossless=codec.lossless
-        )
-        room = budget if part is parts[0] else _part_room(part, tensors)
-        bodies.append(
-            compress(part.codec, Update(tensors, tolerances), room) if tensors else Body()
-        )
-        if room is not None and bodies[-1].size > room:
-            raise over_budget(part.codec, container, bodies[-1].size)
-    del given, tensors
-    packed = (
-        replace(container, codec=p.codec.name, body=b) for p, b in zip(parts, bodies, strict=True)
+    has_gains = policy.shrinks and not (codec.lossless or codec._has_least_error)
+    gains = bytes(len(updates) if has_gains else 0)
+    trailer = Trailer(report=Report() if energies else None, gains=gains, measurements=measurements)
+    container, budget = _empty(routing, frame, codec, parts[0], trailer.pack(len(updates)))
+
+    is_split = any(part.is_chunk for part in parts)
+    bodies = _bodies(routing, given, parts, container, budget, is_previewed=decoded or has_gains)
+    del given
+    others = (
+        _pack_part(part.codec, body) for part, body in zip(parts[1:], bodies[1:], strict=True)
     )
-    container = replace(container, body=bodies[0], parts=b"".join(map(_pack_part, [*packed][1:])))
+    container = replace(container, body=bodies[0], parts=b"".join(others))
 
     errors = _known_errors(routing, bodies, energies)
-    arrived, gains = {}, b""
-    if decoded or has_gains or (energies and errors is None):
-        arrived = decode_updates(replace(container, report=b""), frame)
-        gains = (
-            bytes(_shrink(arrived[name], updates[name]) for name in in_wire_order(updates))
-            if has_gains
-            else b""
+    arrived: Stream = {}
+    if decoded or has_gains or errors is None:
+        arrived = unfold(
+            decode_updates(container, frame, streams=codec._streams or is_split), frame
         )
-        errors = {name: energy(updates[name] - arrived[name]) for name in energies}
-    report = (
-        _report(routing, energies, errors, replaced).pack() + gains
-        if energies and errors is not None
-        else b""
-    )
-    container = replace(container, report=report)
-    return Encoded(_padded(container, routing), arrived if decoded else {}, routing, frame)
+    if has_gains or errors is None:
+        gains, errors = _measured(updates, arrived, has_gains=has_gains)
+        arrived = with_gains(arrived, gains)
+    if energies:
+        trailer = replace(trailer, report=_report(routing, energies, errors, replaced), gains=gains)
+    return Encoded(_sealed(container, trailer, routing), arrived if decoded else {}, routing, frame)
 
 
 def _given(
     routing: Routing, codec: Codec, energies: Mapping[str, float]
-) -> tuple[dict[str, Array], list[Part]]:
+) -> tuple[dict[str, Tensor], list[Part]]:
     """What the codecs are given, scaled and folded, and which of them gets which tensors."""
-    subspace, sums = routing.policy.subspace, {}
+    subspace, is_mean = routing.policy.subspace, routing.policy.least_error
     for name, fold in subspace.folds.items() if subspace else ():
-        if subspace and name in routing.updates and 1 < fold <= routing.updates[name].size:
-            routing.routes[name].fold, is_mean = fold, routing.policy.least_error
-            sums[name] = folded(routing.updates[name], fold, subspace.key, name, mean=is_mean)
+        if name in routing.updates and 1 < fold <= routing.updates[name].size:
+            routing.routes[name].fold = fold
     rescale(routing, energies)
     parts, given = share_out(routing, codec, energies), {}
     for name, update in routing.updates.items():
         route = routing.routes[name]
-        tensor = sums[name] if route.fold > 1 else update
-        given[name] = np.asarray(np.ldexp(tensor, route.exponent)) if route.exponent else tensor
+        if subspace and route.fold > 1:
+            update = folded(update, route.fold, subspace.key, name, mean=is_mean)
+        given[name] = scaled(update, route.exponent) if route.exponent else update
     return given, parts
 
 
+def _bodies(
+    routing: Routing,
+    given: Stream,
+    parts: list[Part],
+    empty: Container,
+    main_room: int | None,
+    *,
+    is_previewed: bool,
+) -> list[Body]:
+    """Each part through its codec."""
+    ratios = {n for n in given if (form := routing.routes[n].form) and form.form is Form.RATIO}
+    tolerances = statistic_tolerances(routing.model, ratios) if ratios else {}
+    bodies = []
+    for part in parts:
+        codec, own = part.codec, in_wire_order({name: given[name] for name in part.names})
+        tensors = checked_floats(own, lossless=codec.lossless, streams=codec._streams)
+        room = main_room if part is parts[0] else _part_room(part, tensors)
+        update = Update(tensors, tolerances, is_previewed=is_previewed)
+        body = compress(codec, update, room) if tensors else Body()
+        if room is not None and body.size > room:
+            raise over_budget(codec, empty, body.size)
+        if part.is_chunk and isinstance(body, PreviewedBody):  # Its preview holds all its values.
+            body = Body(**{field.name: getattr(body, field.name) for field in fields(Body)})
+        bodies.append(body)
+    return bodies
+
+
 def _empty(
-    routing: Routing, frame: Frame, codec: Codec, main: Part, report_bytes: int
+    routing: Routing, frame: Frame, codec: Codec, main: Part, trailer: bytes
 ) -> tuple[Container, int | None]:
     """The container without its bodies, and the bytes that are left for the main one."""
     out, masks, exact = Writer(), Writer(), {}
@@ -177,12 +208,14 @@ def _empty(
         values=float_count(routing.model),
         frame=out.finish(),
         exact=varint(len(structure)) + structure + rigid if structure or rigid else b"",
-        report=bytes(report_bytes),
+        report=trailer,
     )
     apart = {n for n, route in routing.routes.items() if _is_apart(route, routing.policy)}
     budget = codec.budget(container.values - sum(routing.model[name].size for name in apart))
     if budget is None or not main.names:
         return container, budget
+    if routing.policy.whole:  # Its rate is a precision, which names and headers must not lower.
+        return container, max(budget, _PART_BYTES)
     on_top = len(rigid) + (len(structure) if routing.policy.keeps_structure else 0)
     if on_top <= _INSIDE_SHARE * budget:
         on_top = 0
@@ -190,10 +223,9 @@ def _empty(
     on_top += PART_ROUTE_BITS * (len(routing.updates) - len(main.names)) // 8
     room = container.room(budget + on_top) - routing.policy.spent
     if room < _LEAST_BODY_BYTES:
-        # The budget of a whole downlink or of a few leftover tensors need not pay for the frame.
-        if not (apart or routing.policy.whole):
+        if not apart:
             raise over_budget(codec, container, _LEAST_BODY_BYTES)
-        room = max(budget, _PART_BYTES)
+        room = max(budget, _PART_BYTES)  # A few leftover tensors need not pay for the frame.
     return container, room
 
 
@@ -207,23 +239,23 @@ def _part_room(part: Part, tensors: Tensors) -> int:
     return max(part.codec.budget(float_count(tensors)) or 0, _PART_BYTES)
 
 
-def _pack_part(container: Container) -> bytes:
-    bare = Container(
-        version=2, codec=container.codec, fingerprint=bytes(4), values=0, body=container.body
-    ).pack()
+def _pack_part(codec: Codec, body: Body) -> bytes:
+    bare = Container(version=2, codec=codec.name, fingerprint=bytes(4), values=0, body=body).pack()
     return varint(len(bare)) + bare
 
 
-def _has_least_error(codec: Codec) -> bool:
-    return isinstance(codec, M22Plus) and not codec.m
-
-
-def _shrink(arrived: Array, meant: Array) -> int:
-    """Scale `arrived` in place by the gain that leaves the least error, and return its code."""
-    total = energy(arrived)
-    code = min(max(round(GAIN_UNIT * dot(arrived, meant) / total), 0), 255) if total else 0
-    arrived *= np.float32(code / GAIN_UNIT)
-    return code
+def _measured(meant: Stream, arrived: Stream, *, has_gains: bool) -> tuple[bytes, dict[str, float]]:
+    """The gains that leave the least error, if there are to be any, and each tensor's error."""
+    gains, errors = bytearray(), {}
+    for name, update in in_wire_order(meant).items():
+        true, found = np.asarray(update), np.asarray(arrived[name])
+        if has_gains:
+            total = energy(found)
+            best = round(GAIN_UNIT * dot(found, true) / total) if total else 0
+            gains.append(min(max(best, 0), 255))
+            found = found * np.float32(gains[-1] / GAIN_UNIT)
+        errors[name] = energy(np.asarray(true - found))
+    return bytes(gains), errors
 
 
 def _known_errors(
@@ -231,7 +263,7 @@ def _known_errors(
 ) -> dict[str, float] | None:
     """Each tensor's error, if the codecs have measured it. That of folding is its expectation."""
     errors = dict(energies)
-    for body in bodies:
+    for body in bodies if energies else ():
         if body.size and not (isinstance(body, MeasuredBody) and body.errors is not None):
             return None
         for name, error in (
@@ -266,16 +298,15 @@ def _report(
     )
 
 
-def _padded(container: Container, routing: Routing) -> bytes:
+def _sealed(container: Container, trailer: Trailer, routing: Routing) -> bytes:
     """The payload, long enough to vouch for the tensors that it makes its decoder allocate."""
-    payload = container.pack()
+    coded, reference = len(routing.updates), routing.reference
+    payload = replace(container, report=trailer.pack(coded)).pack()
     new = {
-        n: t
-        for n, t in routing.model.items()
-        if n not in routing.reference or routing.reference[n].nbytes < t.nbytes
+        name: tensor
+        for name, tensor in routing.model.items()
+        if name not in reference or reference[name].nbytes < tensor.nbytes
     }
     if (short := raw_bytes(new) // NEW_BYTES_A_BYTE - len(payload)) <= 0:
         return payload
-    report = container.report.ljust(REPORT_BYTES, b"\0")
-    padding = bytes([GAIN_UNIT]) * (len(routing.updates) + short)  # As gains, these change nothing.
-    return replace(container, report=report + padding).pack()
+    return replace(container, report=replace(trailer, padding=short).pack(coded)).pack()

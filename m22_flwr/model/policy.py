@@ -36,8 +36,9 @@ class Policy:
     exact: Set[str] = frozenset()
     #: Bytes of the budget that an envelope around the payload takes.
     spent: int = 0
-    #: Raise `UpdateError` for values that look like divergence, and do not send them.
-    refuses_divergence: bool = False
+    #: The model has come of training on the reference. So a cast is no update, and values that
+    #: look like divergence raise `UpdateError`.
+    is_reply: bool = False
 
     @property
     def shrinks(self) -> bool:

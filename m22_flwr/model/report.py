@@ -1,4 +1,4 @@
-"""How much of what an encoder meant to send arrives, in a few bytes of its payload."""
+"""A payload's last section: how much of what its encoder meant to send arrives, and a few facts."""
 
 import math
 import struct
@@ -12,6 +12,8 @@ REPORT_BYTES = _FIELDS.size
 # A share travels as its log: 0 is none, and 1 to 255 are 2^−24 to 2^8 in eighths of an octave.
 _STEPS_AN_OCTAVE, _CODE_OF_ONE = 8, 192
 _PLACE_BITS = 14
+#: A gain travels as one byte, in which this stands for 1.
+GAIN_UNIT = 128
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,3 +56,29 @@ def _code(share: float) -> int:
     if not share > 0:
         return 0
     return min(max(round(_STEPS_AN_OCTAVE * math.log2(min(share, 1e9))) + _CODE_OF_ONE, 1), 255)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trailer:
+    """The fields of the report section, in their order. Those at its end may be left out."""
+
+    report: Report | None = None
+    #: A byte for each coded tensor, in wire order: the factor on its decode.
+    gains: bytes = b""
+    #: For the server's planner. The decoder reads none of it.
+    measurements: bytes = b""
+    #: So many bytes mean nothing. They vouch for the memory that the decoder must allocate.
+    padding: int = 0
+
+    def pack(self, coded_tensors: int) -> bytes:
+        rest = self.measurements + bytes([GAIN_UNIT]) * self.padding
+        gains = self.gains.ljust(coded_tensors if rest else 0, bytes([GAIN_UNIT]))
+        report = self.report or (Report() if gains or rest else None)
+        return (report.pack() if report else b"") + gains + rest
+
+    @classmethod
+    def unpack(cls, section: bytes, coded_tensors: int) -> Self:
+        """Any padding counts among the `measurements`, whose reader knows their length."""
+        end = REPORT_BYTES + coded_tensors
+        report = Report.unpack(section)
+        return cls(report=report, gains=section[REPORT_BYTES:end], measurements=section[end:])

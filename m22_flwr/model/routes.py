@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import Array, Layout, Shaped
 from m22_flwr.bitstream.layout import (
     DTYPES,
     dtype_name,
@@ -21,8 +21,7 @@ from m22_flwr.bitstream.layout import (
     placeholder,
 )
 from m22_flwr.bitstream.noise import SEED_BITS
-from m22_flwr.bitstream.stream import Reader, Writer, require
-from m22_flwr.codecs.tensors.exact import inflate
+from m22_flwr.bitstream.stream import Reader, Writer, inflate, require
 from m22_flwr.codecs.tensors.structure.constraints import Structure
 from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.model.difference import ZERO_FLOOR, Form, TensorForm
@@ -88,7 +87,7 @@ class Frame:
     #: The seed of the signs under which tensors are folded.
     key: int | None = None
 
-    def write(self, out: Writer, masks: Writer, reference: Tensors) -> None:
+    def write(self, out: Writer, masks: Writer, reference: Layout) -> None:
         out.bits(self.tag, _TAG_BITS)
         out.flag(self.absolute)
         out.flag(self.key is not None)
@@ -126,7 +125,7 @@ class Frame:
                     route.structure.write(masks, route.like.shape)
 
     @classmethod
-    def read(cls, source: Reader, masks: Reader, reference: Tensors, most_bytes: int) -> Self:
+    def read(cls, source: Reader, masks: Reader, reference: Layout, most_bytes: int) -> Self:
         """`most_bytes` bounds the tensors that the reference does not have."""
         tag, absolute = source.bits(_TAG_BITS), source.flag()
         key = source.bits(SEED_BITS) if source.flag() else None
@@ -191,7 +190,7 @@ def _read_coded(source: Reader, route: Route, names: list[str]) -> None:
         route.ceiling = name, 2 ** (source.integer(2, most=_MOST_EXPONENT) / 2)
 
 
-def _check(route: Route, reference: Tensors, earlier: dict[str, Route], key: int | None) -> None:
+def _check(route: Route, reference: Layout, earlier: dict[str, Route], key: int | None) -> None:
     """Refuse a route that no encoder writes."""
     like, source = route.like, reference.get(route.source) if route.source is not None else None
     is_sound = route.source is None or (source is not None and source.shape == like.shape)
@@ -210,13 +209,13 @@ def _check(route: Route, reference: Tensors, earlier: dict[str, Route], key: int
     require(is_sound, "a tensor's route is impossible")
 
 
-def _is_known(like: Array, namesake: Array | None) -> bool:
+def _is_known(like: Array, namesake: Shaped | None) -> bool:
     if namesake is None or namesake.shape != like.shape:
         return False
     return like.dtype == namesake.dtype or is_number(like.dtype)
 
 
-def _places(tensors: Tensors) -> dict[str, int]:
+def _places(tensors: Layout) -> dict[str, int]:
     return {name: place for place, name in enumerate(in_wire_order(tensors))}
 
 

@@ -15,7 +15,7 @@ from m22_flwr.bitstream.layout import (
 )
 from m22_flwr.bitstream.stream import Writer
 from m22_flwr.codecs.tensors.extremes import SentExtremes, extremes, has_extremes
-from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE
+from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE, computable, span
 from m22_flwr.codecs.tensors.measures import is_identical
 from m22_flwr.codecs.tensors.roles import (
     is_divisor,
@@ -28,11 +28,12 @@ from m22_flwr.codecs.tensors.structure.constraints import bounds_of, covariance_
 from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 from m22_flwr.errors import UpdateError
-from m22_flwr.model.difference import Form, TensorForm, cast, choose_form, log_form, subtract
+from m22_flwr.model.difference import Form, TensorForm, as_loaded, choose_form, log_form, update_of
 from m22_flwr.model.matching.matcher import Match, Matcher
 from m22_flwr.model.matching.search import Nearest, Ties
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.routes import Kind, Route
+from m22_flwr.store.lazy import Stream, Tensor, blocks, retyped
 
 # In a whole model, a tensor this short costs little more exactly, and may be a setting.
 _SHORT = 16
@@ -64,11 +65,11 @@ class Routing:
     ) -> None:
         self.model, self.reference, self.policy = model, reference, policy
         self.absolute = lossless and (policy.shared or policy.whole)
-        self.updates: dict[str, Array] = {}
+        self.updates: dict[str, Tensor] = {}
         self.matches: dict[str, Match] = {}
         self.unmatched: list[str] = []
         self.lost: list[str] = []
-        self._allowance = allowance
+        self._allowance, self._is_lossless = allowance, lossless
         self._matcher = Matcher({} if policy.whole else reference)
         self._ties, self._sent_extremes = Ties(), SentExtremes(reference)
         self._variances = running_moments(model)[1]
@@ -80,7 +81,7 @@ class Routing:
 
     def source_of(self, name: str) -> Array:
         """What a tensor is coded against."""
-        return source_of(self.routes[name], self.reference)
+        return np.asarray(source_of(self.routes[name], self.reference))
 
     def _route(self, name: str, tensor: Array) -> Route:
         like, policy = placeholder(tensor.shape, tensor.dtype), self.policy
@@ -96,9 +97,9 @@ class Routing:
             is_firm = namesake is not None and (policy.shared or not is_float(namesake.dtype))
             return Route(like, Kind.EXACT, name if is_firm and is_number(tensor.dtype) else None)
 
-        low, high = float(tensor.min()), float(tensor.max())
+        low, high = span(tensor)
         is_extreme = not max(-low, high) < min(MAX_MAGNITUDE, float_limit(tensor.dtype))
-        if is_extreme and policy.refuses_divergence:
+        if is_extreme and policy.is_reply:
             self._refuse_divergence(name, tensor, max(-low, high))
         is_short = policy.whole and tensor.size <= _SHORT
         if not is_known or is_short or name in policy.exact or policy.rates.is_exact(name):
@@ -132,7 +133,10 @@ class Routing:
             self._find_structure(name, route, palette, (low, high))
         self.matches[name] = match
         assert route.form
-        self.updates[name] = subtract(tensor, source_of(route, self.reference), route.form, None)
+        start = np.asarray(source_of(route, self.reference))
+        is_trained = policy.is_reply and route.source and not (palette or self._is_lossless)
+        loaded = as_loaded(start, tensor) if is_trained else start
+        self.updates[name] = update_of(tensor, loaded, route.form)
         return route
 
     def _pair_moments(self) -> None:
@@ -159,16 +163,20 @@ class Routing:
             is_number(namesake.dtype) and is_number(tensor.dtype)
         ):
             return namesake
-        if self.policy.refuses_divergence and is_text_for_numbers(tensor, namesake):
+        if self.policy.is_reply and is_text_for_numbers(tensor, namesake):
             raise UpdateError(
                 f"Tensor {shown(name)} came as numbers, and has dtype {tensor.dtype}."
             )
         return None
 
     def _is_kept(self, tensor: Array, source: Array) -> bool:
-        if tensor.dtype == source.dtype:
-            return is_identical(tensor, source)
-        return self.policy.shared and is_identical(tensor, cast(source, tensor.dtype))
+        """Whether `tensor` is `source`, but for the casts of loading and of sending it."""
+        is_lossy_reply = self.policy.is_reply and not self._is_lossless
+        if is_lossy_reply and is_float(tensor.dtype) and is_float(source.dtype):
+            return is_identical(tensor, retyped(as_loaded(source, tensor), tensor.dtype))
+        # Two near floats may be cast to different integers.
+        is_sure = self.policy.shared or tensor.dtype == source.dtype
+        return is_sure and is_identical(tensor, retyped(source, tensor.dtype))
 
     def _refuse_divergence(self, name: str, tensor: Array, largest: float) -> None:
         is_named = self.policy.rates.is_exact(name)
@@ -185,10 +193,10 @@ class Routing:
             raise UpdateError(f"Tensor {shown(name)} holds {largest:.3g} after training. {remedy}")
 
     def _find_structure(
-        self, name: str, route: Route, palette: Palette | None, span: tuple[float, float]
+        self, name: str, route: Route, palette: Palette | None, ends: tuple[float, float]
     ) -> None:
-        tensor, structure, (low, high) = self.model[name], route.structure, span
-        source = source_of(route, self.reference)
+        tensor, structure, (low, high) = self.model[name], route.structure, ends
+        source = np.asarray(source_of(route, self.reference))
         route.form = choose_form(tensor, source, variance=name in self._variances, least=low)
         if route.form.form is Form.FLOORED and not palette and high and is_divisor(name, tensor):
             route.form = log_form(tensor)
@@ -199,13 +207,15 @@ class Routing:
             structure.palette = palette
         elif (bounds := bounds_of(tensor, low, high)) and self._affords(9):
             structure.bounds = bounds
-        if low <= 0 <= high and (zero := tensor == 0).any():
-            structure.zeros = self._zeros(name, route, np.asarray(zero))
+        if low <= 0 <= high:
+            structure.zeros = self._zeros(name, route)
 
-    def _zeros(self, name: str, route: Route, zero: Array) -> Zeros | None:
-        share = int(np.count_nonzero(zero)) / zero.size
-        if share < _FEW_ZEROS:
+    def _zeros(self, name: str, route: Route) -> Zeros | None:
+        tensor = self.model[name]
+        count = sum(int(np.count_nonzero(computable(block) == 0)) for block in blocks(tensor))
+        if (share := count / tensor.size) < _FEW_ZEROS:
             return None
+        zero = np.asarray(tensor == 0)
         source = None if route.source is None else self.reference[route.source]
         found = Zeros.descriptions(zero, source, shared=self.policy.shared)
         # The zeros of a step, or of squared gradients, are dead units. Nothing relies on them.
@@ -238,13 +248,14 @@ class Routing:
         return True
 
 
-def source_of(route: Route, reference: Tensors) -> Array:
+def source_of(route: Route, reference: Stream) -> Tensor:
     """What a route's update is added to. Extremes that it keeps count as zero."""
     if route.source is None:
         return route.like
     source = reference[route.source]
     if route.structure.keeps_extremes:
-        return np.where(extremes(source), 0, source).astype(source.dtype)
+        values = np.asarray(source)
+        return np.where(extremes(values), 0, values).astype(source.dtype)
     return source
 
 

@@ -9,12 +9,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from m22_flwr.bitstream.layout import float_count, in_wire_order
 from m22_flwr.codecs.base import Codec
 from m22_flwr.codecs.plus.codec import M22Plus
 from m22_flwr.codecs.tensors.measures import weighted_median
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.unbiased.quantizer import MAX_BITS, bits_for
 from m22_flwr.model.difference import Form
+from m22_flwr.model.routes import MOST_PARTS
 from m22_flwr.model.routing import Routing
 
 # A tensor is of another order if it is this many times larger or smaller than the typical one.
@@ -26,12 +28,18 @@ PART_ROUTE_BITS = 11
 _VECTOR_EXTRA = 2.0
 # Under a subspace, the main part is taken to reach this noise, beside that of the fold.
 _SUBSPACE_NOISE = 1 / 8
+# A codec that does not stream needs about five times the memory of its input. Past so many values,
+# that counts for more than one allocation of bits over the whole model.
+_MOST_UNCUT_VALUES = 1 << 25
+_CHUNK_VALUES = 1 << 23
 
 
 @dataclass(frozen=True)
 class Part:
     codec: Codec
     names: list[str]
+    #: It is a piece of the main part, which was too large for its codec to take at once.
+    is_chunk: bool = False
 
 
 def own_energy(routing: Routing, name: str) -> float:
@@ -73,21 +81,46 @@ def share_out(routing: Routing, codec: Codec, energies: Mapping[str, float]) -> 
     ]
     parts = []
     for rate, names in groups:
-        takes_rate = hasattr(codec, "rate")
-        parts.append(Part(codec.with_rate(rate) if takes_rate else M22Plus(rate=rate), names))
+        parts.append(
+            Part(codec.with_rate(rate) if codec._takes_rate else M22Plus(rate=rate), names)
+        )
         for name in names:
             routing.routes[name].part, routing.routes[name].fold = len(parts), 1
-    return [
-        Part(codec, [name for name in routing.updates if not routing.routes[name].part]),
-        *parts,
-    ]
+    main = [name for name in routing.updates if not routing.routes[name].part]
+    first, *chunks = _chunks(routing, codec, main, MOST_PARTS - len(parts))
+    for chunk in chunks:
+        parts.append(chunk)
+        for name in chunk.names:
+            routing.routes[name].part = len(parts)
+    return [first, *parts]
+
+
+def _chunks(routing: Routing, codec: Codec, names: list[str], most: int) -> list[Part]:
+    """The main part, cut up if it is a very large change on its way down.
+
+    A reply is never cut: its server holds the main part alone to the budget.
+    """
+    updates = in_wire_order({name: routing.updates[name] for name in names})
+    values = float_count(updates)
+    may_cut = routing.policy.least_error and codec._rate and not codec._streams and most > 1
+    if not may_cut or values <= _MOST_UNCUT_VALUES:
+        return [Part(codec, names)]
+    groups: list[list[str]] = []
+    size, room = max(_CHUNK_VALUES, values / most), 0.0
+    for name, update in updates.items():
+        if room <= 0:
+            groups.append([])
+            room = size
+        groups[-1].append(name)
+        room -= update.size
+    return [Part(codec, group, is_chunk=True) for group in groups]
 
 
 def _needed_rate(
     routing: Routing, codec: Codec, name: str, energy: float, is_vector: bool
 ) -> float | None:
     """The least of the parts' rates that keeps the tolerance, or None if the main part does."""
-    policy, fold, rate = routing.policy, routing.routes[name].fold, getattr(codec, "rate", None)
+    policy, fold, rate = routing.policy, routing.routes[name].fold, codec._rate
     if policy.tolerance is None or not energy or rate is None:
         return None
     allowed = policy.tolerance * own_energy(routing, name) / energy
@@ -103,10 +136,7 @@ def _squeeze(routing: Routing, codec: Codec, needy: Mapping[float, list[str]]) -
     """The factor that brings the needy tensors' rates under the ceiling. 0 if none would gain."""
     if routing.policy.max_rate is None or not needy:
         return 1.0
-    rate, total = (
-        getattr(codec, "rate", 0.0),
-        sum(update.size for update in routing.updates.values()),
-    )
+    rate, total = codec._rate or 0.0, float_count(routing.updates)
     counts = {r: sum(routing.updates[name].size for name in names) for r, names in needy.items()}
     spare = routing.policy.max_rate * total - rate * (total - sum(counts.values()))
     spare -= PART_ROUTE_BITS * sum(map(len, needy.values()))

@@ -7,12 +7,15 @@ down to the nodes as cheaply as one reply came up. A row that did not move stays
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from m22_flwr.arrays import Array
-from m22_flwr.bitstream.noise import random_signs
+from m22_flwr.bitstream.layout import placeholder
+from m22_flwr.bitstream.noise import random_bytes, signs_in
 from m22_flwr.codecs.tensors.measures import dot
+from m22_flwr.store.lazy import Lazy, Read, Tensor, is_at_hand, reader, spans
 
 # Shorter rows cannot be folded finely, so such a tensor counts as one row.
 _LEAST_ROW = 64
@@ -23,32 +26,61 @@ def folded_shape(shape: tuple[int, ...], fold: int) -> tuple[int, int]:
     return rows, -(-columns // fold)
 
 
-def folded(update: Array, fold: int, key: int, name: str, *, mean: bool) -> Array:
+def folded(update: Tensor, fold: int, key: int, name: str, *, mean: bool) -> Array:
     """The sum of each group, whose unfolding is unbiased, or the `mean`, which has least error."""
-    signed = _signs(update.shape, key, name)
-    signed *= update.reshape(signed.shape)
-    width = folded_shape(update.shape, fold)[1]
-    sums = signed[:, :width].copy()
-    for start in range(width, signed.shape[1], width):
-        piece = signed[:, start : start + width]
-        sums[:, : piece.shape[1]] += piece
+    sums, columns = np.zeros(folded_shape(update.shape, fold), np.float32), _sides(update.shape)[1]
+    read, signs = reader(update), _sign_bits(update.size, key, name)
+    for start, stop in spans(update.size):
+        signed = signs_in(signs, start, stop)
+        signed *= read(start, stop)
+        for piece, group_sums in _pieces(signed, start, columns, sums):
+            group_sums += piece
     if mean:
-        sums /= _group_sizes(signed.shape[1], width)
+        sums /= _group_sizes(columns, sums.shape[1])
     return sums
 
 
-def unfolded(sums: Array, shape: tuple[int, ...], key: int, name: str) -> Array:
-    update, width = _signs(shape, key, name), sums.shape[1]
-    for start in range(0, update.shape[1], width):
-        piece = update[:, start : start + width]
-        piece *= sums[:, : piece.shape[1]]
-    return update.reshape(shape)
+def unfolded(sums: Tensor, shape: tuple[int, ...], key: int, name: str) -> Tensor:
+    """The update that `sums` stand for."""
+    like = placeholder(shape, np.dtype(np.float32))
+
+    def open_sums() -> Read:
+        held, signs = np.asarray(sums), _sign_bits(like.size, key, name)
+
+        def read(start: int, stop: int) -> Array:
+            update = signs_in(signs, start, stop)
+            for piece, group_sums in _pieces(update, start, _sides(shape)[1], held):
+                piece *= group_sums
+            return update
+
+        return read
+
+    update = Lazy(like, open_sums)
+    return np.asarray(update) if is_at_hand(like, sums) else update
 
 
-def energy_inside(update: Array, fold: int, key: int, name: str) -> float:
+def energy_inside(update: Tensor, fold: int, key: int, name: str) -> float:
     """The energy of the part of `update` that lies in the subspace."""
     sums = folded(update, fold, key, name, mean=False)
     return dot(sums, sums / _group_sizes(_sides(update.shape)[1], sums.shape[1]))
+
+
+def _pieces(block: Array, start: int, columns: int, sums: Array) -> Iterator[tuple[Array, Array]]:
+    """Views of a flat `block` that begins at `start`, each with the sums of its values' groups."""
+    width = sums.shape[1]
+    while len(block):
+        row, column = divmod(start, columns)
+        if column == 0 and (rows := len(block) // columns):
+            count = rows * columns
+            matrix = block[:count].reshape(rows, columns)
+            for at in range(0, columns, width):
+                piece = matrix[:, at : at + width]
+                yield piece, sums[row : row + rows, : piece.shape[1]]
+        else:
+            at = column % width
+            count = min(width - at, columns - column, len(block))
+            yield block[:count], sums[row, at : at + count]
+        block, start = block[count:], start + count
 
 
 def _group_sizes(columns: int, width: int) -> Array:
@@ -64,5 +96,5 @@ def _sides(shape: tuple[int, ...]) -> tuple[int, int]:
     )
 
 
-def _signs(shape: tuple[int, ...], key: int, name: str) -> Array:
-    return random_signs(key, f"fold:{name}", math.prod(shape)).reshape(_sides(shape))
+def _sign_bits(count: int, key: int, name: str) -> bytes:
+    return random_bytes(key, f"fold:{name}", -(-count // 8))

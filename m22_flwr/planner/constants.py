@@ -67,3 +67,6 @@ MOST_NODES = 0.9
 
 #: Nodes keep a copy once this share of all messages has gone to nodes that were asked before.
 RETURNING = 0.05
+
+#: A node keeps no copy for this share of the model, such as a new head, that its base lacks.
+LITTLE_SHARE = 0.01

@@ -68,7 +68,7 @@ def _plan(
 ) -> DownlinkPlan:
     ways, is_shared = option.ways, situation.hearing >= c.MOST_NODES
     changed, whole = float_count(ways.changed), float_count(ways.whole)
-    base_stays_cheap = option.kind == "base" and not changed
+    base_stays_cheap = option.kind == "base" and not changed and _lacks_little(ways, model)
     keep = is_shared or (_nodes_return(situation) and not base_stays_cheap)
     if isinstance(setting, Adaptive):
         codecs = _chosen(setting, rates, model, option, situation, record)
@@ -76,9 +76,9 @@ def _plan(
         codecs = _named(setting, rates, model, option, keep=keep)
 
     bits = 8.0 * raw_bytes(ways.exact)
-    bits += getattr(codecs.folded, "rate", 0) * float_count(ways.folded)
-    bits += (getattr(codecs.changed, "rate", None) or c.CHANGE_RATE * option.age) * changed
-    bits += getattr(codecs.whole, "rate", 32) * whole
+    bits += (codecs.folded._rate or 0) * float_count(ways.folded)
+    bits += (codecs.changed._rate or c.CHANGE_RATE * option.age) * changed
+    bits += (codecs.whole._rate or 32) * whole
     if len(ways.whole) + len(ways.exact) == len(model) and option.kind != "nothing":
         bits = math.inf  # It is of no use, and the node may have lost it.
     is_noisy = not codecs.whole.lossless and whole + ways.short_values > changed
@@ -87,6 +87,13 @@ def _plan(
     return DownlinkPlan(
         option=option, codecs=codecs, keep=keep, is_shared=is_shared, draws=draws, bits=bits
     )
+
+
+def _lacks_little(ways: Split, model: Tensors) -> bool:
+    """Whether what a base lacks may be sent each time, beside the change to the rest."""
+    lacking = c.WHOLE_RATE * float_count(ways.whole) + 8 * raw_bytes(ways.exact)
+    change = c.FOLDED_RATE * ways.short_values
+    return lacking <= max(change, c.LITTLE_SHARE * c.WHOLE_RATE * float_count(model))
 
 
 def _nodes_return(situation: Situation) -> bool:
@@ -130,7 +137,7 @@ def _named(
     """The user's codec. Its rate is for each value of the model, and each round that was missed."""
     if codec.lossless:
         return Codecs(folded=codec, changed=codec, whole=codec, policy=Policy(rates=rates))
-    rate = getattr(codec, "rate", None) or 0
+    rate = codec._rate or 0
     # The user's rate may be too low ever to repair a whole model's error.
     whole = Unbiased(rate=max(2 * c.WHOLE_RATE if keep else c.WHOLE_RATE, rate))
     if rate and (changed := float_count(option.ways.changed)):

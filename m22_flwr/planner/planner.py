@@ -97,9 +97,8 @@ class Planner:
 
     def older_codec(self, plan: UplinkPlan) -> Codec:
         """For a node of the first release, which knows no `Unbiased`."""
-        if not isinstance(plan.codec, Unbiased):
+        if plan.codec._is_in_first_release or (rate := plan.codec._rate) is None:
             return plan.codec
-        rate = plan.codec.rate
         if isinstance(self.codec, Adaptive):  # Its error is biased, and nothing feeds that back.
             faithful = round(bits_for(c.FAITHFUL_NOISE), 1)
             rate = max(rate, min(faithful, self.codec.max_rate or faithful))
@@ -143,7 +142,7 @@ class Planner:
         if self.situation.aggregation is not Aggregation.UNKNOWN or not float_count(model):
             return
         coarse = plan_uplink(replace(setting, weighted_sum=True), model, self.situation, Record())
-        saving = getattr(plan.codec, "rate", 1) / getattr(coarse.codec, "rate", 1)
+        saving = (plan.codec._rate or 1) / (coarse.codec._rate or 1)
         if saving >= 2 and not setting.weighted_sum:
             text = (
                 "M22: your own code reads the replies, so each is kept accurate by itself. If it "

@@ -13,9 +13,12 @@ from m22_flwr.bitstream.layout import is_float
 from m22_flwr.bitstream.noise import random_signs
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.model.policy import Subspace
+from m22_flwr.store.lazy import Stream, blocks
 
 #: A prime, so that the rows fall in step with those of no weight.
 PROJECTIONS = 251
+PROJECTION_BYTES = 4 * PROJECTIONS
+_ROWS_A_BLOCK = 256
 
 
 def measured_names(model: Tensors, subspace: Subspace | None) -> Set[str]:
@@ -25,14 +28,25 @@ def measured_names(model: Tensors, subspace: Subspace | None) -> Set[str]:
     return split_vectors({name: t for name, t in model.items() if is_float(t.dtype)})[0].keys()
 
 
-def project(updates: Tensors) -> Array:
+def project(updates: Stream) -> Array:
     """The projections of these tensors together."""
     total = np.zeros(PROJECTIONS)
     with np.errstate(all="ignore"):
         for name, update in updates.items():
-            flat = update.ravel()
-            rows, rest = divmod(len(flat), PROJECTIONS)
-            signs = random_signs(0, f"projection:{name}", rows + 1)
-            total += signs[:rows] @ flat[: len(flat) - rest].reshape(rows, PROJECTIONS)
-            total[:rest] += signs[rows] * flat[len(flat) - rest :]
+            signs = random_signs(0, f"projection:{name}", update.size // PROJECTIONS + 1)
+            for block in blocks(update, _ROWS_A_BLOCK * PROJECTIONS):
+                rows, rest = divmod(len(block), PROJECTIONS)
+                total += signs[:rows] @ block[: len(block) - rest].reshape(rows, PROJECTIONS)
+                total[:rest] += signs[rows] * block[len(block) - rest :]
+                signs = signs[rows:]
     return total
+
+
+def pack_projections(projections: Array) -> bytes:
+    with np.errstate(over="ignore"):
+        return projections.astype("<f4").tobytes()
+
+
+def unpack_projections(data: bytes) -> Array | None:
+    """None if `data` holds none."""
+    return np.frombuffer(data, "<f4") if len(data) == PROJECTION_BYTES else None

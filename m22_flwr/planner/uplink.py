@@ -172,13 +172,13 @@ def _with_small_weights(plan: UplinkPlan, model: Tensors) -> UplinkPlan:
 
     They may add a tenth to the payload, and nothing beyond the user's cap.
     """
-    assert isinstance(plan.codec, Unbiased)
+    own_rate = plan.codec._rate or 0
     weights = split_vectors({name: t for name, t in model.items() if is_float(t.dtype)})[0]
     small = {name: t.size for name, t in weights.items() if t.size < c.SMALL_TENSOR}
-    spare_rate = min(plan.codec.rate / 10, (plan.policy.max_rate or math.inf) - plan.codec.rate)
+    spare_rate = min(own_rate / 10, (plan.policy.max_rate or math.inf) - own_rate)
     rate = min(spare_rate * float_count(model) / max(sum(small.values()), 1), c.WHOLE_RATE)
     is_large = float_count(model) > c.MOST_NOISE * c.VALUES_FOR_EQUAL_NOISE
-    if not is_large or rate < max(c.CHANGE_RATE, 2 * plan.codec.rate):
+    if not is_large or rate < max(c.CHANGE_RATE, 2 * own_rate):
         return plan
     rates = TensorRates(tuple((name, math.floor(10 * rate) / 10) for name in small))
     return replace(plan, policy=replace(plan.policy, rates=rates))

@@ -3,12 +3,9 @@
 A *reference* is any model that both sides hold. A *base* is one that the node has on its own, and
 a *copy* is one that it was sent.
 
-    base      digests, by which a node finds the server's tensors among its own
     history   how the server's model has moved: which tensors, which rows, in which subspace
     coding    a model against a reference, into a blob and out again
     blob      what travels
     blob_v1   the same, with a server or a node of an earlier release
     probes    a few numbers by which a node sees that it has decoded wrongly
-    files     a node's copy and residual on its disk
-    scratch   the server's own files
 """

@@ -8,12 +8,11 @@ from typing import Self
 import numpy as np
 
 from m22_flwr.bitstream.container import has_sound_checksum, with_checksum
-from m22_flwr.bitstream.stream import require
+from m22_flwr.bitstream.stream import inflate, require
 from m22_flwr.bitstream.varint import read_varint, varint
-from m22_flwr.codecs.tensors.exact import inflate
 from m22_flwr.errors import PayloadError
-from m22_flwr.references.base import Listing
 from m22_flwr.references.probes import PROBES
+from m22_flwr.store.base import Listing
 
 MAGIC = b"M2D"
 VERSION = 2

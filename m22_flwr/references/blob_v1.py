@@ -12,8 +12,8 @@ from m22_flwr.bitstream.varint import varint
 from m22_flwr.codecs.payload import opened
 from m22_flwr.model.decoding import decode_model
 from m22_flwr.references.blob import MAGIC, Blob, read_sections
-from m22_flwr.references.files import Copy
 from m22_flwr.references.probes import PROBES, agree, probes
+from m22_flwr.store.files import Copy
 
 #: What a released node says when it cannot build a model, and what a released server looks for.
 NEEDS_MODEL = "M22 needs the model again"

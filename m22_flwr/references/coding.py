@@ -1,30 +1,34 @@
 """A model against a reference, into a blob and out again.
 
-Each tensor goes one of five ways, whatever the reference is:
+Each tensor goes one of six ways, whatever the reference is:
 
     unchanged  the reference has it, and nothing travels
+    retyped    the reference has it in another dtype, and only the dtype travels
     folded     it has moved inside the subspace only, so its short form is all that travels
     changed    its difference from the reference travels
     whole      the reference has nothing like it, so it travels by itself
     exact      it is frozen and the reference lacks it, so it travels once, bit for bit
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import float_count, is_float, is_number
+from m22_flwr.bitstream.layout import float_count, is_float, is_number, like_of
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs import Codec
 from m22_flwr.codecs.payload import opened
 from m22_flwr.codecs.tensors.measures import energy, finite_sample, is_identical
-from m22_flwr.model.decoding import decode_model
+from m22_flwr.model.decoding import stream_model
 from m22_flwr.model.encoding import encode_model, route_model
 from m22_flwr.model.policy import Policy, Subspace
 from m22_flwr.references.blob import ENVELOPE_BYTES, Blob
-from m22_flwr.references.history import History, is_unchanged
+from m22_flwr.references.history import History
 from m22_flwr.references.probes import agree, probes
+from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, reader, rows_in, whole
+from m22_flwr.store.npy import serialised, view
 
 # A reference whose difference has more than this share of the model's energy is of another model.
 _FOREIGN = 0.5
@@ -42,6 +46,7 @@ class Reference:
 class Split:
     """The tensors that travel, by their way."""
 
+    retyped: dict[str, Array] = field(default_factory=dict)
     folded: dict[str, Array] = field(default_factory=dict)
     changed: dict[str, Array] = field(default_factory=dict)
     whole: dict[str, Array] = field(default_factory=dict)
@@ -64,12 +69,15 @@ class Codecs:
 
 def split(model: Tensors, reference: Reference, history: History, *, lossless: bool) -> Split:
     """How `model`, the newest version in `history`, goes to a node that holds `reference`."""
-    found, is_same = Split(), is_identical if lossless else is_unchanged
+    found = Split()
     for name, tensor in model.items():
         held = reference.arrays.get(name)
-        if held is not None and is_same(tensor, held):
+        if held is not None and is_identical(tensor, held):
             continue
-        if not lossless and history.is_frozen(name):
+        if not lossless and held is not None and history.is_unchanged(name, tensor, held):
+            if held.dtype != tensor.dtype:
+                found.retyped[name] = tensor
+        elif not lossless and history.is_frozen(name):
             found.exact[name] = tensor
         elif not lossless and held is not None and _is_comparable(tensor, held):
             found.changed[name] = tensor
@@ -83,54 +91,83 @@ def split(model: Tensors, reference: Reference, history: History, *, lossless: b
 
 
 def encode(
-    model: Tensors, reference: Tensors, ways: Split, codecs: Codecs, blob: Blob
+    model: Tensors,
+    reference: Tensors,
+    ways: Split,
+    codecs: Codecs,
+    blob: Blob,
+    hold: Callable[[Stream], Tensors | None] = whole,
 ) -> tuple[Blob, Tensors | None]:
-    """`blob` with the model in it and, if the node is to keep that, the copy that it will have."""
+    """`blob` with the model in it and, if the node is to keep that, the copy that it will have.
+
+    `hold` is given that copy as a stream. It returns it as arrays, or None if it has no room.
+    """
     policy = replace(codecs.policy, shared=False, keeps_structure=True, spent=ENVELOPE_BYTES)
-    arrived = dict(reference)
+    arrived: dict[str, Tensor] = dict(reference)
 
     def payload(tensors: Tensors, source: Tensors, codec: Codec, policy: Policy) -> bytes:
         if not tensors:
             return b""
         routing = route_model(tensors, source, codec, policy)
         for name in routing.updates.keys() & ways.still_rows.keys():
-            routing.updates[name][ways.still_rows[name]] = 0
+            routing.updates[name] = _without_rows(routing.updates[name], ways.still_rows[name])
         encoded = encode_model(routing, codec, decoded=blob.keep and not codec.lossless)
         if blob.keep:
             arrived.update(tensors if codec.lossless else encoded.model())
         return encoded.payload
 
-    against = replace(policy, least_error=True)
+    against = replace(policy, least_error=True, unchanged=ways.retyped.keys())
     inside = replace(against, subspace=ways.subspace, tolerance=None)
-    rates = policy.rates.at_least(getattr(codecs.whole, "rate", 0))
+    rates = policy.rates.at_least(codecs.whole._rate or 0)
     alone = replace(policy, rates=rates, whole=True, exact=ways.exact.keys())
     by_itself = {name: t for name, t in model.items() if name in ways.whole or name in ways.exact}
     pool = {name: place for place, name in enumerate({**reference, **by_itself})}
     blob = replace(
         blob,
         folded=payload(ways.folded, reference, codecs.folded, inside),
-        changed=payload(ways.changed, reference, codecs.changed, against),
+        changed=payload(ways.changed | ways.retyped, reference, codecs.changed, against),
         whole=payload(by_itself, {}, codecs.whole, replace(alone, tolerance=None, max_rate=None)),
         order=() if list(pool) == list(model) else tuple(pool[name] for name in model),
     )
     if not blob.keep:
         return blob, None
-    copy = {name: arrived[name] for name in model}
+    if (copy := hold({name: arrived[name] for name in model})) is None:
+        return replace(blob, keep=False), None
     return replace(blob, probes=tuple(probes(copy)) if blob.copy else ()), copy
 
 
-def decode(blob: Blob, reference: Tensors) -> dict[str, Array]:
-    """The model in `blob`. It may share tensors with `reference`."""
+def decode(blob: Blob, reference: Stream) -> dict[str, Array]:
+    """The model in `blob`, as views of NPY bytes. So Flower can be given it with no copy."""
     pool = dict(reference)
     for payload, source in ((blob.folded, reference), (blob.changed, reference), (blob.whole, {})):
         if payload:
-            pool |= decode_model(opened(payload, source), source)
+            pool |= stream_model(opened(payload, source), source)
     names = list(pool)
     require(all(0 <= place < len(names) for place in blob.order), "a tensor has no place")
-    model = {names[place]: pool[names[place]] for place in blob.order} or pool
+    stream = {names[place]: pool[names[place]] for place in blob.order} or pool
+    model = {name: view(data) for name, data in serialised(stream).items()}
     is_right = not blob.probes or agree(probes(model), np.array(blob.probes))
     require(is_right, "the node's copy has drifted from the server's")
     return model
+
+
+def _without_rows(update: Tensor, rows: Array) -> Tensor:
+    """`update` with zeros in these rows."""
+    if not len(rows):
+        return update
+    is_kept, length = np.ones(len(update), bool), update.size // len(update)
+    is_kept[rows] = False
+
+    def open_update() -> Read:
+        read = reader(update)
+
+        def masked(start: int, stop: int) -> Array:
+            touched, counts = rows_in(start, stop, length)
+            return np.where(is_kept[touched].repeat(counts), read(start, stop), 0)
+
+        return masked
+
+    return Lazy(like_of(update), open_update)
 
 
 def _is_comparable(tensor: Array, held: Array) -> bool:

@@ -3,24 +3,34 @@
 An average of equal values is not quite equal to them, so "did not move" has a tolerance.
 """
 
+from collections.abc import Set
 from dataclasses import dataclass
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import is_float
-from m22_flwr.codecs.tensors.measures import difference, energy, is_identical, sample
+from m22_flwr.bitstream.layout import float_precision, is_float, like_of
+from m22_flwr.codecs.tensors.inputs import computable
+from m22_flwr.codecs.tensors.measures import difference, energy, finite_sample, is_identical
 from m22_flwr.model.policy import Subspace
 from m22_flwr.model.subspace import energy_inside, folded_shape
+from m22_flwr.store.lazy import Tensor, blocks, blockwise, reader, retyped, spans
 
 # In units of the last place: what averaging adds to a frozen value in one round.
 _ROUNDING = 16
 # What may add up over rounds, before a frozen tensor is sent again.
 _DRIFT = 128
+# Nothing is forgiven beyond this share of a value. That bounds both for 16 bits.
+_MOST_FORGIVEN = 2.0**-6
 # A tensor that has moved before must rest for so many versions to count as frozen.
 _REST = 3
 # A step lies in a subspace if this share of its energy does. Rounding takes the rest.
 _INSIDE = 0.99
+# So many values tell the energy of a tensor's rounding.
+_SAMPLE = 4096
+_GLANCE = 4
+# Rows are compared in groups of about so many values.
+_GROUP = 1 << 20
 
 
 @dataclass
@@ -43,16 +53,33 @@ class History:
         self.version = -1
         self.model: Tensors = {}
         self._tracks: dict[str, _Track] = {}
+        self._untouched: Set[str] = frozenset()
         #: The subspace of the last step.
         self.subspace: Subspace | None = None
 
-    def advance(self, model: Tensors, subspace: Subspace | None) -> None:
-        """Make `model` the newest version. `subspace` is that of the training which led to it."""
+    def advance(
+        self, model: Tensors, subspace: Subspace | None, untouched: Set[str] = frozenset()
+    ) -> None:
+        """Make `model` the newest version.
+
+        The training which led to it was in `subspace`, and no node has moved the `untouched`.
+        """
+        self._untouched = untouched
         self.version += 1
         self.subspace = subspace
         with np.errstate(all="ignore"):
             self._tracks = {name: self._track(name, tensor) for name, tensor in model.items()}
         self.model = model
+
+    def is_unchanged(self, name: str, tensor: Array, held: Array) -> bool:
+        """Whether `held` is `tensor`, but for its dtype and the rounding of averages."""
+        if is_identical(tensor, held):
+            return True
+        if not (is_float(tensor.dtype) and is_float(held.dtype) and tensor.shape == held.shape):
+            return False
+        places = self._forgiven(name, tensor, _DRIFT)
+        pairs = zip(blocks(tensor), blocks(retyped(held, tensor.dtype)), strict=True)
+        return all(_near(new, old, places).all() for new, old in pairs)
 
     def is_frozen(self, name: str) -> bool:
         track = self._tracks[name]
@@ -70,10 +97,10 @@ class History:
 
     def _track(self, name: str, new: Array) -> _Track:
         old, now = self.model.get(name), self.version
-        if old is None or (old.shape, old.dtype) != (new.shape, new.dtype):
+        if old is None or not _is_alike(old, new):
             return _Track(now, np.full(_row_count(new), now), now)
         track = self._tracks[name]
-        moved = _moved_rows(old, new)
+        moved = _moved_rows(retyped(old, new.dtype), new, self._forgiven(name, new, _ROUNDING))
         track.moved[moved] = now
         fold = self.subspace.folds.get(name, 1) if self.subspace else 1
         if self.subspace is None or fold == 1:
@@ -84,43 +111,56 @@ class History:
         if not holds_the_last:
             track.inside_since = now - 1
         track.key, track.width = key, width
-        if moved.any():
-            step = difference(new, old)
-            if not energy_inside(step, fold, key, name) >= _INSIDE * energy(step):
-                track.inside_since = now
+        if moved.any() and not _is_inside(old, new, fold, key, name):
+            track.inside_since = now
         return track
 
+    def _forgiven(self, name: str, tensor: Array, places: int) -> int:
+        """A 16-bit value's last place may be all that training has moved it by."""
+        return places if tensor.itemsize > 2 or name in self._untouched else 0
 
-def is_unchanged(tensor: Array, held: Array) -> bool:
-    """Whether `held` is `tensor`, but for what averaging does to a frozen value."""
-    if is_identical(tensor, held):
-        return True
-    if not is_float(tensor.dtype) or (tensor.shape, tensor.dtype) != (held.shape, held.dtype):
-        return False
-    is_likely = _near(sample(tensor, 64), sample(held, 64), _DRIFT).all()
-    return bool(is_likely and _near(tensor, held, _DRIFT).all())
+
+def _is_alike(old: Array, new: Array) -> bool:
+    are_floats = is_float(old.dtype) and is_float(new.dtype)
+    return old.shape == new.shape and (old.dtype == new.dtype or are_floats)
+
+
+def _is_inside(old: Array, new: Array, fold: int, key: int, name: str) -> bool:
+    """Whether a step lies in the subspace, but for the rounding of the values that it leads to."""
+    step = blockwise(difference, like_of(new, np.dtype(np.float32)), new, old)
+    seen = finite_sample(new, _SAMPLE)
+    rounding = float_precision(new.dtype)[0] ** 2 / 4 * energy(seen) * new.size / len(seen)
+    return energy_inside(step, fold, key, name) >= _INSIDE * energy(step) - rounding
 
 
 def _row_count(tensor: Array) -> int:
     return len(tensor) if tensor.ndim > 1 and tensor.size else 1
 
 
-def _moved_rows(old: Array, new: Array) -> Array:
+def _moved_rows(old: Tensor, new: Array, places: int) -> Array:
     rows = _row_count(new)
-    if not (is_float(new.dtype) and new.size):
-        return np.full(rows, not is_identical(old, new))
-    old, new = old.reshape(rows, -1), new.reshape(rows, -1)
-    # A row that moves does so in its first values. Of the others, most are equal to the last bit.
-    moved = np.asarray(~_near(new[:, :4], old[:, :4], _ROUNDING).all(axis=1))
-    if not moved.all():
-        unsure = np.flatnonzero(~moved & (new != old).any(axis=1))
-        moved[unsure] = ~_near(new[unsure], old[unsure], _ROUNDING).all(axis=1)
-    return moved
+    if (is_same := is_identical(old, new)) or not (is_float(new.dtype) and new.size):
+        return np.full(rows, not is_same)
+    read_old, read_new, length = reader(old), reader(new), new.size // rows
+    found = []
+    for start, stop in spans(new.size, max(_GROUP // length, 1) * length):
+        before, after = (read(start, stop).reshape(-1, length) for read in (read_old, read_new))
+        # A row that moves does so in its first values. Of the others, most are equal bit for bit.
+        moved = np.asarray(~_near(after[:, :_GLANCE], before[:, :_GLANCE], places).all(axis=1))
+        if not moved.all():
+            unsure = np.flatnonzero(
+                ~moved & (after.view(np.uint16) != before.view(np.uint16)).any(axis=1)
+            )
+            moved[unsure] = ~_near(after[unsure], before[unsure], places).all(axis=1)
+        found.append(moved)
+    return np.concatenate(found)
 
 
 def _near(first: Array, second: Array, places: int) -> Array:
-    # A 16-bit value's last place is too coarse to forgive.
-    tolerance = places * np.finfo(first.dtype).eps if first.itemsize > 2 else 0
+    """Where two values differ by at most so many units of their last place."""
+    epsilon, least = float_precision(first.dtype)
+    first, second = computable(first), computable(second)
     with np.errstate(all="ignore"):
-        is_near = (np.abs(first - second) <= tolerance * np.abs(second)) & np.isfinite(second)
+        tolerance = min(places * epsilon, _MOST_FORGIVEN) * np.abs(second) + places * least
+        is_near = (np.abs(first - second) <= tolerance) & np.isfinite(second)
         return np.asarray(is_near | (first == second) | (np.isnan(first) & np.isnan(second)))

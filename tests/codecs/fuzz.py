@@ -22,8 +22,8 @@ from m22_flwr.exchange.secure.instructions import plan_text, read_plan
 from m22_flwr.planner.secure import Margin, plan_secure
 from m22_flwr.planner.uplink import Situation
 from m22_flwr.references import coding
-from m22_flwr.references.base import Listing
 from m22_flwr.references.blob import Blob
+from m22_flwr.store.base import Listing
 from tests.codecs import rich
 from tests.codecs.models import CODECS, layout, small_update
 

@@ -9,8 +9,8 @@ from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.model.encoding import encode_model, route_model
 from m22_flwr.model.policy import Policy, Subspace
 from m22_flwr.references import coding
-from m22_flwr.references.base import Listing
 from m22_flwr.references.blob import Blob
+from m22_flwr.store.base import Listing
 from tests.flower.kinds import KINDS
 
 

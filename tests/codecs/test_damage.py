@@ -62,7 +62,7 @@ def test_a_codec_that_is_not_imported_is_named():
 def test_a_deflate_bomb_is_refused():
     bomb = zlib.compress(bytes(10**7), wbits=-15)
     container = dataclasses.replace(unpack(M22(rate=1).encode(UPDATE)), exact=bomb)
-    with pytest.raises(PayloadError, match="integer tensors"):
+    with pytest.raises(PayloadError, match="does not fit the model"):
         decode(container.pack(), like=UPDATE)
 
 

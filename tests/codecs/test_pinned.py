@@ -14,7 +14,7 @@ from m22_flwr.codecs import decode_reply, describe
 from m22_flwr.references import coding
 from m22_flwr.references.blob import Blob
 from m22_flwr.references.blob_v1 import follow
-from m22_flwr.references.files import Store
+from m22_flwr.store.files import Store
 from tests.codecs.models import CODECS, layout, small_update, snr
 
 SAMPLES = Path(__file__).parent / "samples"

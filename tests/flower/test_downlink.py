@@ -33,6 +33,9 @@ START = {
 VALUES = 128 * 96 + 96
 CODEC = M22Plus(rate=1)
 
+#: A whole model's names and headers, of under 200 bytes, come on top of its rate.
+HEADER_BITS = 8 * 200 / 12_384
+
 
 def nudge(model, node, config):
     return model | {
@@ -54,7 +57,7 @@ def test_a_node_gets_one_whole_model_and_then_changes_within_the_budget(api):
 
     entries = [entry for entry in strategy.ledger if entry.node == 1]
     assert [entry.downlink for entry in entries] == ["whole"] + ["change"] * 4
-    assert 7.5 < bits(entries[0]) <= 8
+    assert 7.8 < bits(entries[0]) <= 8 + HEADER_BITS
     assert all(0.9 < bits(entry) <= 1 for entry in entries[1:])
     assert [sizes for _, node, _, sizes in federation.sent if node == 1] == [
         [e.downlink_bytes] for e in entries
@@ -133,7 +136,10 @@ def test_where_few_nodes_train_each_gets_its_own_noise_and_stores_nothing(two_ap
     fraction = {"fraction_train" if two_apis == "message" else "fraction_fit": 0.1}
     strategy = federation.wrap(federation.fedavg(**fraction), codec=Unbiased(), downlink=CODEC)
     federation.train(strategy, rounds=3, model=START)
-    assert all(entry.downlink == "whole" and 3.7 < bits(entry) <= 4 for entry in strategy.ledger)
+    assert all(
+        entry.downlink == "whole" and 3.9 < bits(entry) <= 4 + HEADER_BITS
+        for entry in strategy.ledger
+    )
     assert not any(context.state for context in federation.contexts.values())
     first, second = (nodes[entry.node - 1].train.starts[0] for entry in strategy.ledger[:2])
     assert distance(first, second) == pytest.approx(2 * distance(first, START), rel=0.1)
@@ -148,7 +154,7 @@ def test_the_server_holds_one_copy_in_memory():
     gc.collect()
     copies = [each for each in gc.get_objects() if type(each) is ServerCopy]
     assert len(copies) >= 12
-    assert sum(isinstance(each.arrays, dict) for each in copies) == 1
+    assert sum(isinstance(each.arrays, dict) for each in copies) == 0
 
 
 def test_a_rate_may_change_with_the_round_and_the_node():

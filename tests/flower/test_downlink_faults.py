@@ -103,14 +103,14 @@ def test_a_node_that_restarts_before_evaluation_still_evaluates(api):
 
 
 def test_a_copy_that_decodes_wrongly_is_found_by_its_probes(monkeypatch):
-    run, decode = Run("message"), coding.decode_model
+    run, decode = Run("message"), coding.stream_model
 
     def wrongly(container, reference):
         model = decode(container, reference)
         is_hit = reference and run.federation.round == 2
         return model | {"weight": model["weight"][::-1]} if is_hit else model
 
-    monkeypatch.setattr(coding, "decode_model", wrongly)
+    monkeypatch.setattr(coding, "stream_model", wrongly)
     assert run.train(3) == ["whole", "change+whole", "change"]
 
 
@@ -143,7 +143,7 @@ def test_a_node_that_was_away_gets_what_is_cheapest(two_apis, away, kind):
 
 
 def test_a_node_that_rounds_differently_follows_for_200_rounds(monkeypatch):
-    decode, rng = coding.decode_model, np.random.default_rng(0)
+    decode, rng = coding.stream_model, np.random.default_rng(0)
 
     def differently(container, reference):
         model = decode(container, reference)
@@ -152,7 +152,7 @@ def test_a_node_that_rounds_differently_follows_for_200_rounds(monkeypatch):
             for n, t in model.items()
         }
 
-    monkeypatch.setattr(coding, "decode_model", differently)
+    monkeypatch.setattr(coding, "stream_model", differently)
     start = {"weight": START["weight"][:32, :64]}
     watched = Watched(
         lambda model, *_: {"weight": model["weight"] + rng.normal(0, 1e-3, (32, 64)).astype("f4")}

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from m22_flwr.flower.node import state
-from m22_flwr.references.files import STALE_SECONDS
+from m22_flwr.store.files import STALE_SECONDS
 from tests.flower.federation import Federation, Node, assert_same
 from tests.flower.test_downlink import CODEC, START, nudge
 

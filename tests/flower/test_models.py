@@ -7,7 +7,8 @@ from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
 from m22_flwr.codecs import M22, Uncompressed
-from m22_flwr.flower import m22_mod, wire
+from m22_flwr.flower import m22_mod
+from m22_flwr.store import npy
 from tests.flower.federation import (
     Federation,
     Node,
@@ -177,4 +178,4 @@ def test_a_torch_model_in_bfloat16_trains_as_the_docs_say():
 )
 def test_bytes_that_are_no_array_raise_value_error(data):
     with pytest.raises(ValueError, match="not a NumPy array"):
-        wire.view(data)
+        npy.view(data)

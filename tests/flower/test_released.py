@@ -9,6 +9,8 @@ from tests.flower.fleet import PRETRAINED, Fleet, Member
 
 MODEL_BYTES = sum(tensor.nbytes for tensor in PRETRAINED.values())
 FIRST_RELEASE = "05193a7"
+#: What a node of each release is sent in a steady round. Later releases get a "change".
+STEADY_WAYS = {FIRST_RELEASE: "plain", "3cbd712": "whole"}
 ROUNDS = 4
 
 
@@ -38,8 +40,8 @@ def test_todays_server_serves_released_nodes(released, driver, name, clock):
     fleet = Fleet([Member(library=released), Member(library=released, wraps_client=True)], clock)
     server = STRATEGIES[driver](fleet, **settings(m22_flwr, name)).run(ROUNDS)
     assert_trains(server, fleet, clock)
-    has_downlink = name != "fixed" and released.commit != FIRST_RELEASE
-    assert server.ways(1)[-1] == ("whole" if has_downlink else "plain")
+    way = "plain" if name == "fixed" else STEADY_WAYS.get(released.commit, "change")
+    assert server.ways(1)[-1] == way
 
 
 @pytest.mark.parametrize("driver", ["server", "workflow"])
@@ -49,7 +51,8 @@ def test_a_released_server_serves_todays_nodes(released, driver, name, clock):
     server = STRATEGIES[driver](fleet, library=released, **settings(released, name)).run(ROUNDS)
     assert_trains(server, fleet, clock)
     if name != "fixed":
-        assert server.ways(1) == ["whole"] + ["change"] * (ROUNDS - 1)
+        first = "base" if hasattr(released, "M22Mod") else "whole"
+        assert server.ways(1) == [first] + ["change"] * (ROUNDS - 1)
 
 
 @pytest.mark.parametrize("name", ["fixed", "unbiased", "adaptive"])

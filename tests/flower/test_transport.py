@@ -11,7 +11,7 @@ from flwr.common import parameters_to_ndarrays
 from flwr.server import Server
 
 from m22_flwr import Adaptive, M22Grid, SettingsError, Unbiased, Uncompressed
-from m22_flwr.references import files
+from m22_flwr.store import files
 from tests.flower.drivers import DRIVERS, GRIDS, GridDriver, ServerDriver, StartDriver
 from tests.flower.federation import assert_same, distance, from_record
 from tests.flower.fleet import PRETRAINED, Fleet, Member, tune
@@ -213,7 +213,7 @@ def test_a_simulations_files_go_when_its_server_ends(tmp_path):
 import pytest
 from m22_flwr import Adaptive
 from m22_flwr.flower.node import state
-from m22_flwr.references import files
+from m22_flwr.store import files
 from tests.flower.drivers import StartDriver
 from tests.flower.fleet import Fleet, Member
 from tests.process import identify_as_server

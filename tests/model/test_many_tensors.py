@@ -14,7 +14,7 @@ from m22_flwr.model.routes import Kind
 from tests.model.helpers import normal, round_trip
 
 SHAPE = (16, 32)
-POLICY = Policy(tolerance=0.1, keeps_structure=True, refuses_divergence=True)
+POLICY = Policy(tolerance=0.1, keeps_structure=True, is_reply=True)
 
 
 def weights(count, seed=0, scale=1.0):

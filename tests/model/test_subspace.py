@@ -1,5 +1,6 @@
 """Folded updates, up and down."""
 
+import numpy as np
 import pytest
 
 from m22_flwr import Unbiased
@@ -12,7 +13,7 @@ from m22_flwr.model.subspace import energy_inside, folded, unfolded
 from tests.model.helpers import normal, round_trip
 
 COPY = {"w": normal(0, (256, 512))}
-STEP = unfolded(normal(1, (256, 128), 0.01), (256, 512), 5, "w")
+STEP = np.asarray(unfolded(normal(1, (256, 128), 0.01), (256, 512), 5, "w"))
 MODEL = {"w": COPY["w"] + STEP}
 POLICY = Policy(least_error=True, tolerance=0.01, subspace=Subspace(key=5, folds={"w": 4}))
 CODEC = Unbiased(rate=0.25, seed=0)

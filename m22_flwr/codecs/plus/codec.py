@@ -62,6 +62,12 @@ class M22Plus(Codec, name="m22plus"):
             problems.add("It needs a rate, in bits for each value.")
         problems.number("m", self.m, 0, MAX_M)
 
+    _memory_gain = 0.6
+
+    @property
+    def _has_least_error(self) -> bool:
+        return not self.m
+
     @property
     def default_memory(self) -> float:
         return 1.0

@@ -4,7 +4,7 @@ import zlib
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import from_bytes, to_bytes
-from m22_flwr.bitstream.stream import require
+from m22_flwr.bitstream.stream import inflate, require
 
 _RAW_DEFLATE = -15
 _MISFIT = "its integer tensors do not fit the model"
@@ -19,19 +19,6 @@ def pack_exact(tensors: Tensors) -> bytes:
         if len(zlib.compress(probe, 1)) > 0.8 * len(probe):
             return zlib.compress(data, 0, _RAW_DEFLATE)
     return zlib.compress(data, wbits=_RAW_DEFLATE) if data else b""
-
-
-def inflate(data: bytes, most: int) -> bytes:
-    """A whole deflate stream of at most so many bytes."""
-    inflater = zlib.decompressobj(_RAW_DEFLATE)
-    try:
-        # One byte more than is due shows an excess, without inflating the rest of it.
-        inflated = inflater.decompress(data, most + 1)
-    except zlib.error:
-        inflated = b""
-    whole = inflater.eof and not inflater.unused_data and len(inflated) <= most
-    require(whole, _MISFIT)
-    return inflated
 
 
 def unpack_exact(section: bytes, like: Tensors) -> dict[str, Array]:

@@ -9,9 +9,10 @@ from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import float_limit, is_float
 from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE, is_moderate, peak
 from m22_flwr.codecs.tensors.measures import content_checksum
+from m22_flwr.store.lazy import Tensor
 
 
-def is_finite(tensor: Array) -> bool:
+def is_finite(tensor: Tensor) -> bool:
     return is_moderate(tensor) or not is_float(tensor.dtype) or bool(np.isfinite(peak(tensor)))
 
 

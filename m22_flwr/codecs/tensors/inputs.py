@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import DTYPES, is_number
+from m22_flwr.bitstream.layout import DTYPES, is_float, is_number
 from m22_flwr.errors import UpdateError
+from m22_flwr.store.lazy import Lazy, Stream, Tensor, blocks, is_at_hand, retyped
 
 #: Lossy codecs work in float32, and need headroom above their input.
 MAX_MAGNITUDE = 1e30
@@ -36,23 +38,47 @@ def checked_arrays(given: Tensors, *, any_dtype: bool = False) -> dict[str, Arra
     return tensors
 
 
-def peak(tensor: Array) -> float:
+def span(tensor: Tensor) -> tuple[float, float]:
+    """The least and the greatest value, or NaN if there is one."""
+    lows, highs = [], []
+    with np.errstate(invalid="ignore"):
+        for block in map(computable, blocks(tensor)):
+            lows.append(block.min())
+            highs.append(block.max())
+    if len(lows) == 1:
+        return float(lows[0]), float(highs[0])
+    return float(np.min(lows)), float(np.max(highs))
+
+
+def peak(tensor: Tensor) -> float:
     """The largest magnitude, or NaN if there is one, without a temporary array."""
     if not tensor.size:
         return 0.0
-    with np.errstate(invalid="ignore"):
-        return max(float(tensor.max()), -float(tensor.min()))
+    low, high = span(tensor)
+    return max(high, -low)
 
 
-def is_moderate(tensor: Array) -> bool:
+def computable(values: Array) -> Array:
+    """16-bit floats as float32. NumPy computes on them one value at a time."""
+    return values.astype(np.float32) if values.itemsize == 2 and is_float(values.dtype) else values
+
+
+def is_moderate(tensor: Tensor) -> bool:
     """True only for float32 values that are all finite and below 2e19. One quick pass."""
-    return tensor.dtype == np.float32 and math.isfinite(np.vdot(tensor, tensor))
+    if tensor.dtype != np.float32:
+        return False
+    pieces = [tensor] if is_at_hand(tensor) else blocks(tensor)
+    return all(math.isfinite(np.vdot(piece, piece)) for piece in pieces)
 
 
-def checked_floats(floats: Tensors, *, lossless: bool) -> dict[str, Array]:
-    """Read-only views for a codec, in contiguous float32 unless it is lossless."""
-    views = {}
-    for name, tensor in floats.items():
+def checked_floats(floats: Stream, *, lossless: bool, streams: bool = False) -> dict[str, Any]:
+    """Read-only views for a codec, in contiguous float32 unless it is lossless.
+
+    A codec that `streams` gets lazy tensors as they are.
+    """
+    views: dict[str, Tensor] = {}
+    for name, given in floats.items():
+        tensor = given if streams else np.asarray(given)
         largest = 0.0 if is_moderate(tensor) else peak(tensor)
         if not math.isfinite(largest):
             raise UpdateError(
@@ -64,6 +90,9 @@ def checked_floats(floats: Tensors, *, lossless: bool) -> dict[str, Array]:
                 f"Tensor {name!r} changes by {largest:.3g}, past the limit of {MAX_MAGNITUDE:g}. "
                 "If training has not diverged, use Uncompressed()."
             )
+        if isinstance(tensor, Lazy):
+            views[name] = retyped(tensor, np.dtype(np.float32))
+            continue
         view = (tensor if lossless else tensor.astype(np.float32, "C", copy=False)).view()
         view.flags.writeable = False
         views[name] = view

@@ -7,9 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import Array, Layout, Tensors
 from m22_flwr.bitstream.layout import is_float
 from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE, is_moderate
+from m22_flwr.store.lazy import Lazy, Tensor, blocks
 
 TINY_BYTES = 16_384
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -46,21 +47,25 @@ def content_checksum(model: Tensors) -> int:
     return checksum
 
 
-def is_identical(first: Array, second: Array) -> bool:
+def is_identical(first: Tensor, second: Tensor) -> bool:
     """Whether two tensors are the same bit for bit, so that NaN equals NaN."""
     if (first.shape, first.dtype) != (second.shape, second.dtype):
         return False
-    if sample(first, 16).tobytes() != sample(second, 16).tobytes():
-        return False
-    return np.array_equal(first.ravel().view(np.uint8), second.ravel().view(np.uint8))
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        if sample(first, 16).tobytes() != sample(second, 16).tobytes():
+            return False
+        if first.__array_interface__ == second.__array_interface__:  # The same memory.
+            return True
+    pairs = zip(blocks(first), blocks(second), strict=True)
+    return all(np.array_equal(one.view(np.uint8), other.view(np.uint8)) for one, other in pairs)
 
 
-def raw_bytes(model: Tensors) -> int:
+def raw_bytes(model: Layout) -> int:
     """The size of the values alone."""
     return sum(tensor.nbytes for tensor in model.values())
 
 
-def is_tiny(model: Tensors) -> bool:
+def is_tiny(model: Layout) -> bool:
     """Whether the floating-point tensors cost little more than Flower's own exchange."""
     return sum(tensor.nbytes for tensor in model.values() if is_float(tensor.dtype)) <= TINY_BYTES
 
@@ -97,8 +102,10 @@ def dot(first: Array, second: Array) -> float:
     return float(np.einsum("i,i->", first, second, dtype=np.float64)) if first.any() else 0.0
 
 
-def energy(tensor: Array) -> float:
+def energy(tensor: Tensor) -> float:
     """The sum of squares."""
+    if isinstance(tensor, Lazy):
+        return sum(dot(block, block) for block in blocks(tensor))
     flat = tensor.ravel()
     return dot(flat, flat)
 

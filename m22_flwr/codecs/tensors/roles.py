@@ -2,11 +2,12 @@
 
 import math
 import re
+from collections.abc import Mapping
 from itertools import groupby
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import AnyTensor, Array, Layout
 from m22_flwr.bitstream.layout import is_float
 from m22_flwr.codecs.tensors.measures import finite_sample, sample
 
@@ -26,7 +27,9 @@ _LEAST_PAIRS = 32
 _PATTERN = 512
 
 
-def split_vectors(floats: Tensors) -> tuple[dict[str, Array], dict[str, Array]]:
+def split_vectors(
+    floats: Mapping[str, AnyTensor],
+) -> tuple[dict[str, AnyTensor], dict[str, AnyTensor]]:
     """The weights, and the vectors that travel finely: biases and norm statistics.
 
     Such a vector is no longer than some axis of a weight, or is a tiny part of the model. A model
@@ -35,8 +38,8 @@ def split_vectors(floats: Tensors) -> tuple[dict[str, Array], dict[str, Array]]:
     total = sum(tensor.size for tensor in floats.values())
     axes = [max(t.shape) for t in floats.values() if t.ndim > 1 and t.size]
     longest = max(1, min(total // 100, _LONGEST_LONE_VECTOR), *axes)
-    weights: dict[str, Array] = {}
-    vectors: dict[str, Array] = {}
+    weights: dict[str, AnyTensor] = {}
+    vectors: dict[str, AnyTensor] = {}
     for name, tensor in floats.items():
         if tensor.size:
             (vectors if tensor.ndim < 2 and tensor.size <= longest else weights)[name] = tensor
@@ -77,13 +80,13 @@ def moment_bound(tensor: Array, squares: Array) -> float | None:
     return 2 ** (math.ceil(2 * math.log2(most)) / 2) if 1e-30 < most < 1e30 else None
 
 
-def running_statistics(model: Tensors) -> set[str]:
+def running_statistics(model: Layout) -> set[str]:
     """The names of the running means and variances, which each round estimates anew."""
     means, variances = running_moments(model)
     return means | variances
 
 
-def running_moments(model: Tensors) -> tuple[set[str], set[str]]:
+def running_moments(model: Layout) -> tuple[set[str], set[str]]:
     """The running means, and the running variances.
 
     Arrays that are only numbered are told by their pattern: torch and Keras both end a batch norm

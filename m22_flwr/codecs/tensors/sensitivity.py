@@ -20,11 +20,16 @@ _RATIO_OFFSET = 2.0**-12
 
 
 class Update(dict[str, Array]):
-    """The tensors that a codec is given, with the `tolerances` of those whose effect is known."""
+    """The tensors that a codec is given, with the `tolerances` of those whose effect is known.
 
-    def __init__(self, tensors: Tensors, tolerances: Mapping[str, float]) -> None:
+    `is_previewed` says that the encoder will ask what they decode to.
+    """
+
+    def __init__(
+        self, tensors: Tensors, tolerances: Mapping[str, float], *, is_previewed: bool = False
+    ) -> None:
         super().__init__(tensors)
-        self.tolerances = tolerances
+        self.tolerances, self.is_previewed = tolerances, is_previewed
 
 
 def tolerances_of(update: Tensors) -> Mapping[str, float]:

@@ -2,22 +2,26 @@
 
 import math
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.container import Body
-from m22_flwr.bitstream.noise import SEED_BITS
+from m22_flwr.bitstream.layout import like_of
+from m22_flwr.bitstream.noise import SEED_BITS, derived_seed
 from m22_flwr.bitstream.stream import require
 from m22_flwr.checks import Problems
 from m22_flwr.codecs.base import Codec
 from m22_flwr.codecs.budget import fill_budget
 from m22_flwr.codecs.tensors.roles import running_statistics, split_vectors
+from m22_flwr.codecs.tensors.sensitivity import Update
 from m22_flwr.codecs.unbiased.coding import read_body, rotate_segments, write_body
 from m22_flwr.codecs.unbiased.quantizer import MAX_BITS
 from m22_flwr.codecs.unbiased.rates import allocate
 from m22_flwr.codecs.unbiased.segments import SEGMENT_BYTES, Selection
+from m22_flwr.store.lazy import Stream, whole
 
 # The values get 2^(setting / 512) bits in all.
 _SETTINGS_AN_OCTAVE = 512
@@ -59,6 +63,13 @@ class Unbiased(Codec, name="unbiased"):
     rate: float = 0.3
     seed: int | None = None
 
+    _is_unbiased = True
+    _streams = True
+    _is_in_first_release = False
+
+    def _seeded(self, *parts: object) -> Self:
+        return replace(self, seed=derived_seed(self.seed, *parts))
+
     def _validate(self, problems: Problems) -> None:
         if self.rate is None:
             problems.add("It needs a rate, in bits for each value.")
@@ -69,7 +80,10 @@ class Unbiased(Codec, name="unbiased"):
         assert budget is not None
         seed = secrets.randbits(SEED_BITS) if self.seed is None else int(self.seed)
         selection = Selection.of(update, budget)
-        segments = selection.segments
+        segments, is_previewed = (
+            selection.segments,
+            isinstance(update, Update) and update.is_previewed,
+        )
         rotated = rotate_segments(selection.gather(), segments, seed)
         live = [(s, r) for s, r in zip(segments, rotated, strict=True) if r.deviation]
         if not live:
@@ -85,7 +99,7 @@ class Unbiased(Codec, name="unbiased"):
 
         def attempt(setting: int) -> Body:
             rates = allocate(sizes, variances, extras, 2 ** (setting / _SETTINGS_AN_OCTAVE))
-            return write_body(selection, rotated, rates, seed)
+            return write_body(selection, rotated, rates, seed, keeps_codes=is_previewed)
 
         def setting_for(bits: float) -> int:
             return round(_SETTINGS_AN_OCTAVE * math.log2(max(bits, 2)))
@@ -97,7 +111,11 @@ class Unbiased(Codec, name="unbiased"):
 
     @classmethod
     def decompress(cls, body: Body, like: Tensors) -> Tensors:
+        return whole(cls._stream(body, like))
+
+    @classmethod
+    def _stream(cls, body: Body, like: Tensors) -> Stream:
         require(body.size == len(body.side) + len(body.values), "it has a section too many")
         if not body.size:
-            return {name: np.zeros(tensor.size, np.float32) for name, tensor in like.items()}
-        return read_body(body.side, body.values, like)
+            return {name: like_of(tensor, np.dtype(np.float32)) for name, tensor in like.items()}
+        return read_body(body, like)

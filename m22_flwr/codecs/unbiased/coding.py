@@ -1,23 +1,29 @@
 """Rotated segments into a body, and a body back into segments."""
 
 import math
-from collections.abc import Sequence
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.arrays import read_nonzero, write_nonzero
+from m22_flwr.bitstream.arrays import read_integers, write_integers
+from m22_flwr.bitstream.container import Body
 from m22_flwr.bitstream.noise import SEED_BITS, random_bytes
 from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.codecs.payload import MeasuredBody
+from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.inputs import peak
 from m22_flwr.codecs.tensors.measures import dot, energy
 from m22_flwr.codecs.unbiased import quantizer
 from m22_flwr.codecs.unbiased.rates import CLASS_BITS, classify
 from m22_flwr.codecs.unbiased.rotation import rotate, unrotate
 from m22_flwr.codecs.unbiased.segments import Segment, Selection
+from m22_flwr.store.lazy import Read, Stream
 from m22_flwr.threads import parallel_map
 
 _OFFSET_BITS, _OFFSET_UNIT, _PRECISION_BITS = 6, 128, 5
@@ -30,38 +36,55 @@ _SHORT = 64  # In a shorter one, some value always does.
 _FINE_STEP = 0.2
 # A run of codes under one table ends after this many, so that runs can be coded side by side.
 _LONGEST_RUN = 1 << 20
+# Up to so many rotated values are kept for another try at the budget. More are rotated again.
+_MOST_KEPT = 1 << 22
 
 
 @dataclass(frozen=True)
 class Rotated:
-    """A segment after its rotation. `values` have unit variance; a `deviation` of 0 means none."""
+    """A segment and its rotation. The `values` have unit variance; a `deviation` of 0 has none."""
 
-    values: Array
+    values: Callable[[], Array]
     deviation: float
     passes: int
 
 
-def rotate_segments(strands: Tensors, segments: Sequence[Segment], seed: int) -> list[Rotated]:
-    # One large array is quicker to come by than many small ones.
-    room, ends = np.empty(_total(segments), np.float32), [*accumulate(s.length for s in segments)]
+@dataclass(frozen=True, kw_only=True)
+class QuantizedBody(MeasuredBody):
+    """A body with the `codes` of each run, if they were kept. It needs no entropy decoding."""
 
-    def one(index: int) -> Rotated:
-        values, length = segments[index].of(strands), segments[index].length
+    codes: Sequence[Array]
+
+
+def rotate_segments(
+    strands: Mapping[str, Read], segments: Sequence[Segment], seed: int
+) -> list[Rotated]:
+    """Measure each segment. It is rotated when its values are asked for."""
+    kept: dict[int, Array] = {}
+    keeps = _total(segments) <= _MOST_KEPT
+
+    def values_of(index: int, deviation: float, passes: int) -> Array:
+        if index in kept:
+            return kept[index]
+        out = np.empty(segments[index].length, np.float32)
+        rotate(segments[index].of(strands), out, 1 / deviation, seed, str(index), passes)
+        return kept.setdefault(index, out) if keeps else out
+
+    found = []
+    for index, segment in enumerate(segments):
+        values = segment.of(strands)
         total = energy(values)
-        deviation = math.sqrt(total / length)
+        deviation = math.sqrt(total / segment.length)
         if deviation < _LEAST_DEVIATION:
-            return Rotated(values, 0.0, 0)
-        passes = 1 + (length < _SHORT or peak(values) ** 2 > _MOST_PEAK_SHARE * total)
-        out = room[ends[index] - length : ends[index]]
-        rotate(values, out, 1 / deviation, seed, str(index), passes)
-        return Rotated(out, deviation, passes)
-
-    return parallel_map(one, range(len(segments)), _total(segments))
+            deviation = 0.0
+        passes = 1 + (segment.length < _SHORT or peak(values) ** 2 > _MOST_PEAK_SHARE * total)
+        found.append(Rotated(partial(values_of, index, deviation, passes), deviation, passes))
+    return found
 
 
 def write_body(
-    selection: Selection, rotated: Sequence[Rotated], rates: Array, seed: int
-) -> MeasuredBody:
+    selection: Selection, rotated: Sequence[Rotated], rates: Array, seed: int, *, keeps_codes: bool
+) -> QuantizedBody:
     """The body at these `rates`, one for each segment that is not zero."""
     segments = selection.segments
     live = [index for index, each in enumerate(rotated) if each.deviation]
@@ -70,18 +93,18 @@ def write_body(
     designs = {number: quantizer.design(rate) for number, rate in class_rates.items()}
     scales, errors = {}, [0.0] * len(segments)
 
-    def write_run(run: list[int]) -> bytes:
-        out, positions, codes, count = Writer(), [], [], 0
+    def write_run(run: list[int]) -> tuple[bytes, Array | None]:
+        pieces = []
         for index in run:
-            places, code, scale, noise = _quantize(rotated[index].values, designs[classes[index]])
-            positions.append(places + count)
-            codes.append(code)
+            piece, scale, noise = _quantize(rotated[index].values(), designs[classes[index]])
+            pieces.append(piece)
             scales[index] = scale * rotated[index].deviation, noise
-            count += segments[index].length
-        write_nonzero(out, count, np.concatenate(positions), np.concatenate(codes))
-        return out.finish()
+        out, codes = Writer(), np.concatenate(pieces)
+        write_integers(out, codes)
+        return out.finish(), codes if keeps_codes else None
 
-    runs = parallel_map(write_run, _runs(classes, segments), _total(segments))
+    written = parallel_map(write_run, _runs(classes, segments), _total(segments))
+    runs = [run for run, _ in written]
     out = Writer()
     out.bits(seed, SEED_BITS)
     selection.write(out)
@@ -102,72 +125,121 @@ def write_body(
         errors[index] = noise * segments[index].used * rotated[index].deviation ** 2
     for run in runs[:-1]:
         out.natural(len(run), 7)
-    measured = selection.by_tensor(errors)
-    return MeasuredBody(side=out.finish(), values=b"".join(runs), errors=measured)
+    return QuantizedBody(
+        side=out.finish(),
+        values=b"".join(runs),
+        errors=selection.by_tensor(errors),
+        codes=[codes for _, codes in written if codes is not None],
+    )
 
 
-def read_body(side: bytes, values: bytes, like: Tensors) -> dict[str, Array]:
-    """The update in a body of `write_body`."""
-    source = Reader(side)
-    seed, selection = source.bits(SEED_BITS), Selection.read(source, like)
-    segments, passes, classes = selection.segments, {}, {}
-    for index in range(len(segments)):
-        if source.flag():
-            passes[index], classes[index] = 1 + source.flag(), source.bits(CLASS_BITS)
-    offsets, precisions = {}, {}
-    for number in sorted(set(classes.values())):
-        offsets[number] = source.bits(_OFFSET_BITS) / _OFFSET_UNIT
-        precisions[number] = source.bits(_PRECISION_BITS)
-    scales, exponent = {}, 0
-    for index, number in classes.items():
-        exponent += source.integer(1, most=2 * _MOST_EXPONENT)
-        require(abs(exponent) <= _MOST_EXPONENT, "a scale is out of range")
-        mantissa = source.bits(precisions[number]) / 2 ** precisions[number]
-        scales[index] = math.ldexp(1 + mantissa, exponent)
-    runs = _runs(classes, segments)
-    ends = np.cumsum([0, *(source.natural(7, most=len(values)) for _ in runs[:-1])]).tolist()
-    source.finish()
-    require(ends[-1] <= len(values) and bool(runs or not values), "its runs do not fit it")
-    ends.append(len(values))
-    strands = {name: np.zeros(size, np.float32) for name, size in selection.sizes().items()}
+def read_body(body: Body, like: Tensors) -> Stream:
+    """The update in a body of `write_body`. A segment is decoded when it is read."""
+    decoder = _Decoder(body, like)
+    return decoder.selection.scatter(
+        {s: partial(decoder.read, s) for s in decoder.selection.sizes()}
+    )
 
-    def read_run(place: int) -> None:
-        run, source = runs[place], Reader(values[ends[place] : ends[place + 1]])
-        starts = [0, *accumulate(segments[index].length for index in run)]
-        positions, magnitudes, signs = read_nonzero(source, starts[-1])
+
+class _Decoder:
+    """Holds the codes of one run in each class. So segments that are read in order share them."""
+
+    def __init__(self, body: Body, like: Tensors) -> None:
+        self._body, source = body, Reader(body.side)
+        self._seed, self.selection = source.bits(SEED_BITS), Selection.read(source, like)
+        self._segments = self.selection.segments
+        self._passes: dict[int, int] = {}
+        self._classes: dict[int, int] = {}
+        self._offsets: dict[int, float] = {}
+        self._scales: dict[int, float] = {}
+        self._read_classes(source)
+        self._runs = _runs(self._classes, self._segments)
+        lengths = [source.natural(7, most=len(body.values)) for _ in self._runs[:-1]]
         source.finish()
-        cuts = positions.searchsorted(starts).tolist()
-        # A segment at a time, so that its values stay in the cache.
-        for index, start, first, last in zip(run, starts, cuts, cuts[1:], strict=False):
-            nonzero = magnitudes[first:last].astype(np.float32)
-            nonzero -= offsets[classes[index]]
-            nonzero *= signs[first:last]
-            segment = segments[index]
-            levels = np.zeros(segment.length, np.float32)
-            levels[positions[first:last] - start] = nonzero
-            unrotate(levels, segment.of(strands), scales[index], seed, str(index), passes[index])
+        is_sound = sum(lengths) <= len(body.values) and (self._runs or not body.values)
+        require(bool(is_sound), "its runs do not fit it")
+        self._ends = [0, *accumulate(lengths), len(body.values)]
 
-    with np.errstate(all="ignore"):
-        parallel_map(read_run, range(len(runs)), _total(segments))
-    return selection.scatter(strands)
+        #: For each segment that is not zero: its run, and the place of its codes in that run.
+        self._places: dict[int, tuple[int, int]] = {}
+        for number, run in enumerate(self._runs):
+            starts = accumulate((self._segments[index].length for index in run), initial=0)
+            self._places |= {index: (number, at) for index, at in zip(run, starts, strict=False)}
+        self._of_strand: dict[str, list[int]] = defaultdict(list)
+        for index, segment in enumerate(self._segments):
+            self._of_strand[segment.strand].append(index)
+        self._held: dict[int, tuple[int, Array]] = {}
+        self._last: tuple[int, Array] | None = None
+
+    def read(self, strand: str, start: int, stop: int) -> Array:
+        """A range of a strand."""
+        indices, pieces = self._of_strand[strand], []
+        place = bisect_right(indices, start, key=lambda index: self._segments[index].start) - 1
+        while start < stop:
+            index = indices[place]
+            if self._last is None or self._last[0] != index:
+                self._last = index, self._values(index)
+            pieces.append(self._last[1][start - self._segments[index].start :][: stop - start])
+            start, place = start + len(pieces[-1]), place + 1
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def _read_classes(self, source: Reader) -> None:
+        for index in range(len(self._segments)):
+            if source.flag():
+                self._passes[index] = 1 + source.flag()
+                self._classes[index] = source.bits(CLASS_BITS)
+        precisions, exponent = {}, 0
+        for number in sorted(set(self._classes.values())):
+            self._offsets[number] = source.bits(_OFFSET_BITS) / _OFFSET_UNIT
+            precisions[number] = source.bits(_PRECISION_BITS)
+        for index, number in self._classes.items():
+            exponent += source.integer(1, most=2 * _MOST_EXPONENT)
+            require(abs(exponent) <= _MOST_EXPONENT, "a scale is out of range")
+            mantissa = source.bits(precisions[number]) / 2 ** precisions[number]
+            self._scales[index] = math.ldexp(1 + mantissa, exponent)
+
+    def _values(self, index: int) -> Array:
+        segment = self._segments[index]
+        if index not in self._classes:
+            return np.zeros(segment.used, np.float32)
+        (run, at), number = self._places[index], self._classes[index]
+        if number not in self._held or self._held[number][0] != run:
+            self._held[number] = run, self._codes(run)
+        levels = self._held[number][1][at : at + segment.length].astype(np.float32)
+        if offset := self._offsets[number]:
+            levels -= levels.clip(-offset, offset)  # A code is 0, or at least 1 in size.
+        values = np.empty(segment.used, np.float32)
+        unrotate(levels, values, self._scales[index], self._seed, str(index), self._passes[index])
+        require(is_finite(values), "a segment is not finite")
+        return values
+
+    def _codes(self, run: int) -> Array:
+        if isinstance(self._body, QuantizedBody) and self._body.codes:
+            return self._body.codes[run]
+        source = Reader(self._body.values[self._ends[run] : self._ends[run + 1]])
+        codes = read_integers(source, sum(self._segments[i].length for i in self._runs[run]))
+        source.finish()
+        return codes
 
 
-def _quantize(values: Array, design: quantizer.Design) -> tuple[Array, Array, float, float]:
-    """The places and codes q that are not zero, the unbiased scale ‖x‖² / ⟨x, q⟩, and its noise."""
-    sizes = np.abs(values)
-    places = (sizes > design.step / 2).nonzero()[0]
-    if not len(places):  # No scale makes nothing unbiased.
-        places = sizes.argmax(axis=0, keepdims=True)
-    kept, total = sizes.take(places), float(len(values))
-    most = 1 if design.step >= quantizer.TERNARY_STEP else math.inf
-    levels = np.rint(kept * np.float32(1 / design.step)).clip(1, most)
-    codes = np.copysign(levels, values.take(places)).astype(np.int32)
-    levels -= round(design.offset * _OFFSET_UNIT) / _OFFSET_UNIT
+def _quantize(values: Array, design: quantizer.Design) -> tuple[Array, float, float]:
+    """The codes q, the unbiased scale ‖x‖² / ⟨x, q⟩, and its noise."""
+    total = float(len(values))
+    levels = values * np.float32(1 / design.step)
+    np.rint(levels, out=levels)
+    if design.step >= quantizer.TERNARY_STEP:
+        levels.clip(-1, 1, out=levels)
+    if not (largest := peak(levels)):  # No scale makes nothing unbiased.
+        place = np.abs(values).argmax()
+        levels[place] = math.copysign(1, values[place])
+    codes = levels.astype(np.min_scalar_type(-int(largest) - 1))
+    offset = round(design.offset * _OFFSET_UNIT) / _OFFSET_UNIT
+    levels -= levels.clip(-offset, offset)
     if design.step < _FINE_STEP:
-        kept, levels = kept.astype(np.float64), levels.astype(np.float64)
-        total = energy(values.astype(np.float64))
-    scale = total / dot(kept, levels)
-    return places, codes, scale, max(scale**2 * energy(levels) / total - 1, 0)
+        values, levels = values.astype(np.float64), levels.astype(np.float64)
+        total = energy(values)
+    scale = total / dot(values, levels)
+    return codes, scale, max(scale**2 * energy(levels) / total - 1, 0)
 
 
 def _write_scale(out: Writer, scale: float, precision: int, previous: int, chance: float) -> int:

@@ -1,16 +1,19 @@
 """Which values travel, and the segments into which they are cut."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import Array
 from m22_flwr.bitstream.arrays import read_positions, write_positions
+from m22_flwr.bitstream.layout import like_of
 from m22_flwr.bitstream.stream import Reader, Writer
 from m22_flwr.codecs.tensors.measures import energy
 from m22_flwr.codecs.tensors.roles import split_vectors
+from m22_flwr.store.lazy import BLOCK, Lazy, Read, Stream, Tensor, blocks, reader, rows_in, spans
 
 #: A segment of this length stays in a core's cache.
 _LONGEST = 1 << 16
@@ -31,8 +34,8 @@ class Segment(NamedTuple):
     used: int
     length: int
 
-    def of(self, strands: Tensors) -> Array:
-        return strands[self.strand][self.start : self.start + self.used]
+    def of(self, strands: Mapping[str, Read]) -> Array:
+        return strands[self.strand](self.start, self.start + self.used)
 
 
 @dataclass(frozen=True)
@@ -43,23 +46,23 @@ class Selection:
     for each, or where they are small and so alike that a scale for each would gain nothing.
     """
 
-    like: Tensors
+    like: Stream
     moved: list[str]
     rows: dict[str, Array]
     pooled: bool
 
     @classmethod
-    def of(cls, update: Tensors, budget: int) -> Self:
+    def of(cls, update: Stream, budget: int) -> Self:
         """The finest selection that leaves most of the budget for the values."""
         moved, rows = [], {}
         for name, tensor in update.items():
-            if tensor.ndim > 1 and tensor.size and not (matrix := _matrix(tensor))[:, 0].all():
-                rows[name] = _moved_rows(matrix)
+            if tensor.ndim > 1 and tensor.size:
+                rows[name] = _moved_rows(tensor)
                 is_moved = len(rows[name]) > 0
                 if len(rows[name]) in (0, len(tensor)):
                     del rows[name]
             else:
-                is_moved = bool(tensor.size and (tensor.flat[0] or tensor.any()))
+                is_moved = any(block[0] or block.any() for block in blocks(tensor))
             if is_moved:
                 moved.append(name)
         for choice in [(rows, False), (rows, True), ({}, True)]:
@@ -91,7 +94,7 @@ class Selection:
                 write_positions(out, self.rows[name], len(self.like[name]))
 
     @classmethod
-    def read(cls, source: Reader, like: Tensors) -> Self:
+    def read(cls, source: Reader, like: Stream) -> Self:
         moved, pooled = [name for name, t in like.items() if t.size], source.flag()
         if source.flag():
             moved = [
@@ -122,22 +125,26 @@ class Selection:
                 start += segments[-1].used
         return segments
 
-    def gather(self) -> dict[str, Array]:
+    def gather(self) -> dict[str, Read]:
         """The strands of the update that this was made of."""
-        strands = {n: self.like[n][self.rows.get(n, ...)].ravel() for n in self.moved}
-        return {_POOL: np.concatenate([*strands.values()])} if self.pooled and strands else strands
+        strands = {name: reader(self.like[name]) for name in self.moved}
+        for name, rows in self.rows.items():
+            strands[name] = partial(_from_rows, strands[name], rows, _row_length(self.like[name]))
+        if not (self.pooled and strands):
+            return strands
+        pieces = [strands[name](0, size) for name, size in self._sizes().items()]
+        return {_POOL: reader(np.concatenate(pieces))}
 
-    def scatter(self, strands: Tensors) -> dict[str, Array]:
+    def scatter(self, strands: Mapping[str, Read]) -> dict[str, Tensor]:
         """The inverse of `gather`."""
-        if self.pooled:
-            ends = np.cumsum(list(self._sizes().values()), dtype=np.int64)
-            strands = dict(zip(self.moved, np.split(strands[_POOL], ends), strict=False))
-        update = {}
-        for name, like in self.like.items():
-            is_whole = name in strands and name not in self.rows
-            update[name] = strands[name] if is_whole else np.zeros(like.shape, np.float32)
+        update: dict[str, Tensor] = {n: like_of(t, np.dtype("f4")) for n, t in self.like.items()}
+        offset = 0
+        for name, size in self._sizes().items():
+            read = partial(_shifted, strands[_POOL], offset) if self.pooled else strands[name]
             if name in self.rows:
-                update[name][self.rows[name]] = strands[name].reshape(-1, *like.shape[1:])
+                read = partial(_into_rows, read, self.rows[name], _row_length(self.like[name]))
+            update[name] = Lazy(like_of(update[name]), partial(_same, read))
+            offset += size
         return update
 
     def by_tensor(self, errors: list[float]) -> dict[str, float]:
@@ -164,11 +171,48 @@ class Selection:
         return sizes | {n: len(r) * sizes[n] // len(self.like[n]) for n, r in self.rows.items()}
 
 
-def _moved_rows(matrix: Array) -> Array:
-    is_moved = np.asarray(matrix[:, :: matrix.shape[1] // 7 | 1].any(axis=1))
-    is_moved[~is_moved] = (matrix[~is_moved] != 0).any(axis=1)
-    return np.flatnonzero(is_moved)
+def _moved_rows(tensor: Tensor) -> Array:
+    read, length = reader(tensor), _row_length(tensor)
+    is_moved = []
+    for start, stop in spans(tensor.size, max(BLOCK // length, 1) * length):
+        matrix = read(start, stop).reshape(-1, length)
+        firsts = matrix[:, 0] != 0  # A row that moves does so in its first value.
+        is_moved.append(firsts if firsts.all() else (matrix != 0).any(axis=1))
+    return np.flatnonzero(np.concatenate(is_moved))
 
 
-def _matrix(tensor: Array) -> Array:
-    return tensor.reshape(len(tensor), -1)
+def _row_length(tensor: Tensor) -> int:
+    return int(tensor.size // len(tensor))
+
+
+def _from_rows(read: Read, rows: Array, length: int, start: int, stop: int) -> Array:
+    """A range of the strand that these `rows` of a tensor make."""
+    wanted = rows[start // length : -(-stop // length)]
+    # Rows that follow each other are read at once.
+    breaks = np.flatnonzero(np.diff(wanted) > 1)
+    starts = wanted[np.append(0, breaks + 1)] * length
+    stops = (wanted[np.append(breaks, -1)] + 1) * length
+    starts[0] += start % length
+    stops[-1] -= -stop % length
+    return np.concatenate(list(map(read, starts.tolist(), stops.tolist())))
+
+
+def _into_rows(read: Read, rows: Array, length: int, start: int, stop: int) -> Array:
+    """A range of the tensor whose `rows` are in a strand, and whose other rows are zero."""
+    touched, counts = rows_in(start, stop, length)
+    first, last = rows.searchsorted([touched.start, touched.stop]).tolist()
+    is_moved = np.zeros(len(counts), bool)
+    is_moved[rows[first:last] - touched.start] = True
+    values = np.zeros(stop - start, np.float32)
+    if count := int(counts[is_moved].sum()):
+        at = first * length + (start % length if is_moved[0] else 0)
+        values[is_moved.repeat(counts)] = read(at, at + count)
+    return values
+
+
+def _shifted(read: Read, offset: int, start: int, stop: int) -> Array:
+    return read(offset + start, offset + stop)
+
+
+def _same(read: Read) -> Read:
+    return read

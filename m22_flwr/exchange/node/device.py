@@ -44,8 +44,8 @@ def exceeds(size: int | None, rate: float, model: Tensors) -> bool:
 def lowered(codec: Codec, rate: float, model: Tensors) -> Codec:
     """`codec` at the device's rate. The default codec stands in for one that takes no rate."""
     codec = (
-        codec.with_rate(min(rate, getattr(codec, "rate", None) or rate))
-        if hasattr(codec, "rate")
+        codec.with_rate(min(rate, codec._rate or rate))
+        if codec._takes_rate
         else default_codec(rate)
     )
     try:

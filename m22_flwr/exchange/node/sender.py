@@ -17,7 +17,7 @@ from m22_flwr.codecs.tensors.measures import (
     step_lengths,
 )
 from m22_flwr.errors import BudgetError, UpdateError
-from m22_flwr.exchange.answers import make_tag, projection_bytes, with_projections
+from m22_flwr.exchange.answers import make_tag
 from m22_flwr.exchange.global_model import main_record
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.node import device
@@ -28,7 +28,8 @@ from m22_flwr.model.reading.decoding import decode_reply
 from m22_flwr.model.routes import Kind
 from m22_flwr.model.routing import Routing
 from m22_flwr.model.v1.reply import encode_reply
-from m22_flwr.planner.projections import measured_names, project
+from m22_flwr.planner.projections import PROJECTION_BYTES, measured_names, pack_projections, project
+from m22_flwr.store.lazy import whole
 
 # A tensor resembles its namesake if their difference has less than this share of its energy.
 _RESEMBLES = 0.25
@@ -130,44 +131,44 @@ class Sender:
             return None, None, {}
         feedback = None if codec.lossless else feedback
         if feedback:
-            steps = {name: routing.updates[name] for name in _remembered(routing.updates, trained)}
+            steps = whole({n: routing.updates[n] for n in _remembered(routing.updates, trained)})
             routing.updates |= feedback.amend(
                 steps, {name: routing.source_of(name) for name in steps}
             )
             del steps
-        projections = self._projections(routing, codec)
         try:
             replaced = feedback.replaced if feedback else set()
             encoded = encode_model(
-                routing, codec, tag=self._tag(feedback), decoded=bool(feedback), replaced=replaced
+                routing,
+                codec,
+                tag=self._tag(feedback),
+                decoded=bool(feedback),
+                replaced=replaced,
+                measurements=self._measurements(routing, codec),
             )
         except BudgetError:
             if not is_tiny(trained) or self._limit is not None:
                 raise
             return self._encode(Uncompressed(), None, trained)
         memory = feedback.remember(routing.updates, encoded.arrived) if feedback else None
-        payload = encoded.payload
-        if projections is not None:
-            payload = with_projections(payload, len(routing.updates), projections)
-        return payload, memory, _off_budget(routing)
+        return encoded.payload, memory, _off_budget(routing)
 
-    def _projections(self, routing: Routing, codec: Codec) -> Array | None:
-        """Those of the update, if they are asked for. Their bytes come off the routing's budget."""
+    def _measurements(self, routing: Routing, codec: Codec) -> bytes:
+        """The projections of the update, if they are asked for and the budget can spare them."""
         size, budget = (
-            projection_bytes(len(routing.updates)),
+            len(routing.updates) + PROJECTION_BYTES,
             codec.budget(float_count(routing.model)),
         )
         if not self._instructions.projects or size > _MOST_PROJECTIONS * (budget or 0):
-            return None
-        routing.policy = replace(routing.policy, spent=size)
+            return b""
         names = measured_names(self._reference, routing.policy.subspace)
-        return project({name: u for name, u in routing.updates.items() if name in names})
+        return pack_projections(project({n: u for n, u in routing.updates.items() if n in names}))
 
     def _own(self, policy: Policy) -> Policy:
         """The server's policy, under this node's own limit."""
         limits = [limit for limit in (policy.max_rate, self._limit) if limit is not None]
         return replace(
-            policy, max_rate=min(limits, default=None), shared=self._shared, refuses_divergence=True
+            policy, max_rate=min(limits, default=None), shared=self._shared, is_reply=True
         )
 
     def _encode_v1(

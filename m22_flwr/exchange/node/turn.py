@@ -11,9 +11,10 @@ from m22_flwr.exchange.node.sender import Sender
 from m22_flwr.feedback import Memory
 from m22_flwr.log import logger
 from m22_flwr.references import blob_v1, coding
-from m22_flwr.references.base import as_arrays
 from m22_flwr.references.blob import Blob
-from m22_flwr.references.files import Copy
+from m22_flwr.store.base import as_arrays
+from m22_flwr.store.files import Copy
+from m22_flwr.store.lazy import Stream
 
 
 class State(Protocol):
@@ -105,7 +106,7 @@ class Turn:
             receipt |= Receipt.HAS_BASE
         return receipt
 
-    def _reference(self, blob: Blob) -> Tensors:
+    def _reference(self, blob: Blob) -> Stream:
         if blob.copy:
             held = self._state.load_copy()
             if held is None or held.name != blob.copy:
@@ -119,7 +120,7 @@ class Turn:
             raise RefusedError(cause, Refusal(blob.name, cause, flags if self._base else None))
         return found
 
-    def _find_base(self, blob: Blob) -> tuple[Tensors, str]:
+    def _find_base(self, blob: Blob) -> tuple[Stream, str]:
         """The listed tensors that the node has, and why it has none if its function fails."""
         if self._base is None:
             return {}, ""
@@ -128,5 +129,4 @@ class Turn:
         except Exception as error:  # The user's code may raise anything. That costs bytes only.
             logger.warning("M22: this node's base cannot be used: %r", error)
             return {}, f"its base function raised {error!r}"
-        # Copies, since the app may train the very tensors that its function returned.
-        return {name: t.copy() for name, t in blob.base.find(own.values()).items()}, ""
+        return blob.base.find(own.values()), ""

@@ -95,7 +95,7 @@ class Words:
         moved = {n: s for (n, s), witness in zip(shorts.items(), witnesses, strict=True) if witness}
         for name, short in moved.items():
             sums = short.reshape(self._shapes[name]) * np.float32(self.plan.steps[name] * gain)
-            update = unfolded(sums, model[name].shape, self.plan.key, name)
+            update = np.asarray(unfolded(sums, model[name].shape, self.plan.key, name))
             model[name] = self._updated(name, update)
             if size := math.sqrt(energy(sums) / sums.size):
                 sizes[name] = size

@@ -8,17 +8,18 @@ An adapter calls, for each phase of a round:
     close      when no more are awaited
 """
 
+import math
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from m22_flwr.adaptive import Adaptive
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import Tensors
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server.accounts import Accounts
-from m22_flwr.exchange.server.downlink import Downlink, seeded
+from m22_flwr.exchange.server.downlink import Downlink
 from m22_flwr.exchange.server.holdings import Delivery
 from m22_flwr.exchange.server.replies import restored
 from m22_flwr.exchange.server.replies.checks import Checked, Sinks, check
@@ -30,7 +31,8 @@ from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.planner.planner import Planner
 from m22_flwr.planner.projections import measured_names
 from m22_flwr.planner.uplink import Aggregation, Situation, UplinkPlan
-from m22_flwr.references.scratch import Scratch
+from m22_flwr.store.lazy import Tensor
+from m22_flwr.store.scratch import Scratch
 
 #: Sends the last try of each transfer, and gives the answers that come within so many seconds.
 Send: TypeAlias = Callable[[Sequence[Transfer], float | None], Sequence[Answer]]
@@ -67,7 +69,7 @@ class Exchange:
         self.planner, self.table = planner, Table()
         self.accounts = Accounts(planner)
         self.downlink = Downlink(planner, initial)
-        self._tries, self._scratch = Tries(self.downlink), Scratch()
+        self._tries, self._scratch = Tries(self.downlink), Scratch(math.inf)
         self._round, self._number = _Round(), 0
         self._places: dict[int, int] = {}
         self._put_by: list[Outcome] = []
@@ -87,7 +89,7 @@ class Exchange:
         """The sum of this round's replies so far, if one is kept."""
         return self._round.sinks.total if self._round.sinks else None
 
-    def mean(self, weights: Mapping[object, float]) -> dict[str, Array] | None:
+    def mean(self, weights: Mapping[object, float]) -> dict[str, Tensor] | None:
         """The weighted mean of these replies, if the round's sum has just them."""
         if self.total is None or not self.total.members:
             return None
@@ -262,6 +264,8 @@ class Exchange:
         if transfer and sinks.total and sinks.total.sent.identity != transfer.model.identity:
             sinks = replace(sinks, total=None)
         checked = check(self._number, answer, transfer, sinks)
+        if answer.kind == TRAIN and checked.entry.used:
+            self.downlink.note_reply(checked.untouched)
         checked = self.accounts.finish(self._number, answer, transfer, checked)
         return Outcome(answer, transfer, checked)
 
@@ -296,7 +300,7 @@ class Exchange:
             plan, feedback = planner.other_reply(setting), FeedbackSettings(0.0)
         return Instructions(
             round=number,
-            codec=seeded(plan.codec, number, transfer.place + 1, model.checksum),
+            codec=plan.codec._seeded(number, transfer.place + 1, model.checksum),
             older_codec=planner.older_codec(plan),
             feedback=feedback,
             policy=plan.policy,

@@ -3,27 +3,30 @@
 import logging
 import secrets
 from collections import defaultdict
+from collections.abc import Set
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.noise import derived_seed
-from m22_flwr.codecs import Codec, Unbiased
+from m22_flwr.codecs import Codec
 from m22_flwr.codecs.tensors.measures import is_identical, raw_bytes
 from m22_flwr.errors import BudgetError
 from m22_flwr.exchange.answers import Receipt, Refusal
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.server.holdings import Copies, Delivery, Holding, Reads, ServerCopy
 from m22_flwr.log import Once, logger, one_line
+from m22_flwr.model.matching.matcher import aligned
 from m22_flwr.model.policy import Subspace
 from m22_flwr.planner.downlink import DownlinkPlan, Option, is_worth_an_inquiry
 from m22_flwr.planner.planner import Planner
 from m22_flwr.references import blob_v1, coding
-from m22_flwr.references.base import Listing, aligned
 from m22_flwr.references.blob import Blob
 from m22_flwr.references.coding import Reference
 from m22_flwr.references.history import History
+from m22_flwr.store.base import Listing
 
 # Tensors of zeros or ones match by chance. A base with less than this share is none.
 _LEAST_BASE = 0.01
@@ -46,6 +49,7 @@ class Downlink:
         self._initial, self._listing = initial or {}, Listing({}, {})
         self._first_round = 1
         self._subspace: Subspace | None = None
+        self._untouched: Set[str] | None = None
         self._made: dict[object, tuple[int, dict[int, Delivery]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -58,6 +62,10 @@ class Downlink:
     def note_subspace(self, subspace: Subspace | None) -> None:
         """The next version of the model will come of training in this."""
         self._subspace = subspace
+
+    def note_reply(self, untouched: Set[str]) -> None:
+        """The next version will come of a reply that has left these tensors alone."""
+        self._untouched = untouched if self._untouched is None else self._untouched & untouched
 
     def resembles(self, model: GlobalModel) -> bool:
         """Whether these arrays are mostly tensors of the model, by name and shape."""
@@ -105,8 +113,16 @@ class Downlink:
             self._made[key] = draws, made
         return made[place % draws]
 
-    def confirm(self, node: int, delivery: Delivery, receipt: Receipt) -> None:
-        """The node has built the model."""
+    def confirm(self, node: int, delivery: Delivery, receipt: Receipt | None) -> None:
+        """The node has built the model. With no `receipt`, other code has taken that out."""
+        if receipt is not None and delivery.copy and Receipt.KEPT not in receipt:
+            text = (
+                "M22: node %d cannot keep its copy of the model, so it is sent more bytes in each "
+                "round. Give it the node config m22-state-mb with more megabytes, or "
+                "m22-state-dir with a folder on a larger disk."
+            )
+            self._once.log("not kept", logging.WARNING, text, node)
+        receipt = receipt or Receipt(0)
         holding = self.holdings[node]
         if holding.reads is not Reads.BLOBS_V1:
             holding.reads = Reads.BLOBS
@@ -129,7 +145,8 @@ class Downlink:
             self._once.log((delivery.way, level), level, text, node, cause)
 
     def _recognised(self, node: int, names: set[str], refusal: Refusal) -> frozenset[str]:
-        layout = self._listing.layout
+        # A resumed server lists only what its own base has, and that may be little of the model.
+        layout = {**self._history.model, **self._listing.layout}
         share = sum(layout[name].nbytes for name in names) / raw_bytes(layout)
         if refusal.base is not None and share < _LEAST_BASE:
             text = (
@@ -154,7 +171,8 @@ class Downlink:
             self._begin(number, model)
         if model.identity != self._identity:
             self._identity = model.identity
-            self._history.advance(model.arrays, self._subspace)
+            self._history.advance(model.arrays, self._subspace, self._untouched or set())
+            self._untouched = None
 
     def _begin(self, number: int, model: GlobalModel) -> None:
         """Start the history at the server's base if `model` has moved on from it, or at `model`."""
@@ -224,45 +242,39 @@ class Downlink:
         place: int,
     ) -> Delivery:
         kind, codecs, is_v1 = plan.option.kind, plan.codecs, holding.reads is Reads.BLOBS_V1
-        seed = derived_seed("downlink", model.checksum, number, place)
+        held = holding.copy if kind == "copy" else None
+        # It must not depend on which node asks first: the `Strategy` API asks from threads.
+        draw = held.seed if held else place % plan.draws
+        seed = derived_seed("downlink", model.checksum, number, draw)
         codecs = replace(
             codecs,
-            folded=seeded(codecs.folded, seed, "folded"),
-            changed=seeded(codecs.changed, seed, "changed"),
-            whole=seeded(codecs.whole, seed, "whole"),
+            folded=codecs.folded._seeded(seed, "folded"),
+            changed=codecs.changed._seeded(seed, "changed"),
+            whole=codecs.whole._seeded(seed, "whole"),
         )
+        keep = plan.keep and not is_v1 and (plan.is_shared or self._copies.has_room(model.arrays))
         blob = Blob(
             name=_new_name(),
-            copy=holding.copy.name if holding.copy and kind == "copy" else 0,
+            copy=held.name if held else 0,
             base=self._listing.only(reference if kind == "base" else ()),
-            keep=plan.keep
-            and not is_v1
-            and (plan.is_shared or self._copies.has_room(model.arrays)),
+            keep=keep,
             shared=codecs.whole.lossless,
             checksum=model.checksum,
         )
-        blob, arrays = coding.encode(model.arrays, reference, plan.option.ways, codecs, blob)
-        copy = None
-        if arrays is not None:
-            copy = ServerCopy(
-                name=blob.name,
-                identity=model.identity,
-                version=self._history.version,
-                round=number,
-                shared=blob.shared,
-                arrays=arrays,
-            )
-            self._copies.add(copy)
+        new = ServerCopy(
+            name=blob.name,
+            identity=model.identity,
+            version=self._history.version,
+            round=number,
+            shared=blob.shared,
+            seed=seed,
+        )
+        hold = partial(self._copies.hold, new)
+        blob, _ = coding.encode(model.arrays, reference, plan.option.ways, codecs, blob, hold)
+        copy = new if blob.keep else None
         data = blob_v1.pack_whole(blob) if is_v1 else blob.pack()
         listed = tuple(blob.base.layout)
         return Delivery(way=_WAYS[kind], name=blob.name, blob=data, listed=listed, copy=copy)
-
-
-def seeded(codec: Codec, *parts: object) -> Codec:
-    """`codec` with noise of its own for these `parts`, if it draws any."""
-    if not isinstance(codec, Unbiased):
-        return codec
-    return replace(codec, seed=derived_seed(codec.seed, *parts))
 
 
 def _new_name() -> int:

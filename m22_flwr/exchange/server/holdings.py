@@ -1,21 +1,21 @@
 """What the server knows of each node: what it can read, and what it holds."""
 
-import math
+import logging
 import os
 import weakref
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
-from m22_flwr.arrays import Tensors
+from m22_flwr.arrays import Layout, Tensors
 from m22_flwr.codecs.tensors.measures import raw_bytes
-from m22_flwr.errors import SettingsError
-from m22_flwr.references import files
-from m22_flwr.references.scratch import Scratch, Stored
+from m22_flwr.log import Once
+from m22_flwr.store.files import parse_cap
+from m22_flwr.store.lazy import Stream, whole
+from m22_flwr.store.scratch import Scratch, Stored
 
 #: The environment variable that caps the nodes' copies on the server's disk, in MB.
 CAP_VARIABLE = "M22_SERVER_MB"
-DEFAULT_CAP_MB = 4096
 
 
 class Reads(Enum):
@@ -38,18 +38,13 @@ class ServerCopy:
     round: int
     #: Whether it is that model, bit for bit.
     shared: bool
-    #: In memory for the newest copy, on disk for others, and None where there was no room.
-    arrays: Tensors | Stored | None
-    checksum: int = 0
+    #: That of its noise, from which the noise of a change to it derives.
+    seed: int
+    #: On disk. With no room there, the newest copy is in memory, and others are None.
+    arrays: Tensors | Stored | None = None
 
     def load(self) -> Tensors | None:
-        if not isinstance(self.arrays, Stored):
-            return self.arrays
-        try:
-            arrays = self.arrays.tensors()
-        except (OSError, ValueError):
-            return None
-        return arrays if files.checksum(arrays) == self.checksum else None
+        return self.arrays.tensors() if isinstance(self.arrays, Stored) else self.arrays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,33 +74,34 @@ class Holding:
 
 
 class Copies:
-    """Keeps one copy in memory, and the others on disk, up to a cap."""
+    """Keeps the copies on disk, up to a cap."""
 
     def __init__(self) -> None:
-        self._scratch = Scratch(_cap())
-        self._newest: weakref.ref[ServerCopy] | None = None
+        self._scratch = Scratch(parse_cap(CAP_VARIABLE, os.environ.get(CAP_VARIABLE)))
+        self._in_memory: weakref.ref[ServerCopy] | None = None
+        self._once = Once()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
 
-    def has_room(self, model: Tensors) -> bool:
-        return self._scratch.has_room(raw_bytes(model))
+    def has_room(self, model: Layout) -> bool:
+        """Whether one more copy fits. The log says so once if it does not."""
+        if not (fits := self._scratch.has_room(raw_bytes(model))):
+            text = (
+                "M22: the server's disk may hold %.0f MB of nodes' copies, and that is used up. "
+                "Nodes without a copy are sent more bytes. Set the environment variable "
+                f"{CAP_VARIABLE} to more megabytes, or name a larger disk in TMPDIR."
+            )
+            self._once.log(
+                "cap", logging.WARNING, text, self._scratch.cap(raw_bytes(model)) / 2**20
+            )
+        return fits
 
-    def add(self, copy: ServerCopy) -> None:
-        last = self._newest() if self._newest else None
-        if last is not None and (arrays := last.load()) is not None:
-            last.checksum, last.arrays = files.checksum(arrays), self._scratch.put(arrays)
-        self._newest = weakref.ref(copy)
-
-
-def _cap() -> float:
-    text = os.environ.get(CAP_VARIABLE, str(DEFAULT_CAP_MB))
-    try:
-        megabytes = float(text)
-    except ValueError:
-        megabytes = math.nan
-    if not megabytes >= 0:
-        raise SettingsError(
-            f"{CAP_VARIABLE} must be a number of megabytes, 0 or more, not {text!r}."
-        )
-    return megabytes * 2**20
+    def hold(self, copy: ServerCopy, model: Stream) -> Tensors | None:
+        """Make `model` the arrays of `copy`, and return them."""
+        copy.arrays = self._scratch.put(model)
+        if copy.arrays is None:
+            if self._in_memory and (last := self._in_memory()) is not None:
+                last.arrays = None
+            copy.arrays, self._in_memory = whole(model), weakref.ref(copy)
+        return copy.load()

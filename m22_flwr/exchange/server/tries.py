@@ -11,7 +11,6 @@ a reply with no sign of M22     plain arrays, as it was made without the model
 import logging
 from enum import Enum, auto
 
-from m22_flwr.exchange.answers import Receipt
 from m22_flwr.exchange.server.downlink import Downlink
 from m22_flwr.exchange.server.holdings import Reads
 from m22_flwr.exchange.server.table import Answer, Transfer
@@ -59,7 +58,7 @@ class Tries:
         if answer.error is None:
             if delivery.way == "inquiry" or (not answer.payload and holding.reads is Reads.UNKNOWN):
                 return Next.PLAIN
-            self._downlink.confirm(node, delivery, Receipt(0))  # Other code took the receipt out.
+            self._downlink.confirm(node, delivery, None)
             return Next.END
         # A released node has no other way to say that it cannot build its model.
         if NEEDS_MODEL in answer.error and not answer.is_guessed:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
-from m22_flwr.codecs import Unbiased, Uncompressed
+from m22_flwr.codecs import Codec, Uncompressed
+from m22_flwr.codecs.base import CODECS
 from m22_flwr.codecs.tensors.extremes import first_diverged
 from m22_flwr.codecs.tensors.rules import RECORD_SEPARATOR, shown
 from m22_flwr.exchange.server.replies.checks import Checked
@@ -108,7 +109,9 @@ class Watch:
     def _check_failures(self, entries: Sequence[LedgerEntry]) -> None:
         is_failing = 2 * sum(e.status in ("failed", "non-finite") for e in entries) > len(entries)
         downlink = self._planner.downlink
-        is_lossy_down = downlink is not None and not getattr(downlink, "lossless", False)
+        is_lossy_down = downlink is not None and not (
+            isinstance(downlink, Codec) and downlink.lossless
+        )
         if is_failing and not self._was_failing and (self._was_lossy or is_lossy_down):
             text = (
                 "M22: most nodes fail from round %d on, on a model that compression has changed a "
@@ -127,7 +130,7 @@ class Watch:
             if (report := reply.report) is None or not reply.worst:
                 continue
             # Unbiased errors shrink in the average.
-            share = 1 / len(replies) if reply.entry.codec == Unbiased.name else 1.0
+            share = 1 / len(replies) if CODECS[reply.entry.codec]._is_unbiased else 1.0
             error = share * report.worst_error
             amount = f"its error has {error:.0%} of its own energy"
             may_be_last = reply.entry.round >= (self._planner.last_round or 0)

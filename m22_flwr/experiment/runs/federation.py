@@ -13,11 +13,12 @@ from m22_flwr.experiment.settings import Settings
 from m22_flwr.experiment.tasks.models import State
 from m22_flwr.experiment.tasks.seeds import Stream
 from m22_flwr.flower import wire
+from m22_flwr.store import npy
 
 
 def to_parameters(state: State) -> Parameters:
     """Return the model as Flower sends it: in order, and without its names."""
-    return Parameters([wire.to_npy(tensor) for tensor in state.values()], wire.NUMPY_STYPE)
+    return Parameters([npy.to_npy(tensor) for tensor in state.values()], wire.NUMPY_STYPE)
 
 
 def to_state(parameters: Parameters, like: State) -> State:

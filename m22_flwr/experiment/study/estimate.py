@@ -50,8 +50,8 @@ def _run_seconds(job: Job) -> float:
 
 def _training_of(settings: Settings) -> Settings:
     """Return settings that are equal for all runs whose images take as long."""
-    kept = ("model", "dataset", "data_dir", "train_images", "test_images", "optimizer")
-    kept += ("batch_size", "precision", "device", "cores")
+    kept = ["model", "dataset", "data_dir", "train_images", "test_images", "optimizer"]
+    kept += ["batch_size", "precision", "device", "cores"]
     return replace(Settings.parse({}), **{name: getattr(settings, name) for name in kept})
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 from typing import Any, TypeVar, cast, final
 
 import numpy as np
@@ -9,11 +10,14 @@ from flwr.app import Context
 from flwr.client import Client, NumPyClient
 from flwr.common import EvaluateIns, EvaluateRes, FitIns, FitRes, NDArrays, Parameters, Scalar
 
+from m22_flwr.arrays import Tensors
 from m22_flwr.errors import SettingsError
 from m22_flwr.exchange.answers import RefusedError
 from m22_flwr.exchange.node.turn import Turn
 from m22_flwr.flower import wire
 from m22_flwr.flower.node.mod import Base, check_base, refused_result, start_turn
+from m22_flwr.store import npy
+from m22_flwr.store.npy import typed
 
 Ins = TypeVar("Ins", FitIns, EvaluateIns)
 Res = TypeVar("Res", FitRes, EvaluateRes)
@@ -29,7 +33,7 @@ class M22Client(NumPyClient):
     Args:
         client: Your own client. All its methods and attributes are passed on.
         context: The `Context` that `client_fn` was given.
-        base: A function `context -> arrays`, as for `M22Mod`.
+        base: A path, or a function `context -> arrays`, as for `M22Mod`.
 
     Raises:
         SettingsError: If one of them is of another type.
@@ -54,6 +58,8 @@ class M22Client(NumPyClient):
         self.context = context
         self._base = base
         self._turn: Turn | None = None
+        #: The model that a blob has brought, as it lies in Flower's own bytes.
+        self._received: Tensors | None = None
 
     def fit(
         self, parameters: NDArrays, config: dict[str, Scalar]
@@ -62,14 +68,13 @@ class M22Client(NumPyClient):
         if wire.CONFIG_KEY not in config:
             return self.client.fit(parameters, config)
         config, turn = dict(config), self._turn or start_turn(self.context, self._base)
-        reference = {str(index): wire.typed(tensor) for index, tensor in enumerate(parameters)}
-        # Copies, because many clients train in place, and the update is measured from these.
-        start = [t.copy() for t in turn.begin(config.pop(wire.CONFIG_KEY), reference).values()]
-        arrays, examples, metrics = self.client.fit(start, config)
+        given = {str(index): typed(tensor) for index, tensor in enumerate(parameters)}
+        start = turn.begin(config.pop(wire.CONFIG_KEY), self._received or given)
+        # Many clients train in place, so they never get the arrays that the update is taken from.
+        own = given.values() if start is self._received else (t.copy() for t in start.values())
+        arrays, examples, metrics = self.client.fit(list(own), config)
 
-        payload = turn.finish(
-            {str(index): wire.typed(np.asarray(t)) for index, t in enumerate(arrays)}
-        )
+        payload = turn.finish({str(index): typed(np.asarray(t)) for index, t in enumerate(arrays)})
         if payload is None:
             return arrays, examples, metrics
         return [np.frombuffer(payload, wire.PAYLOAD_DTYPE)], examples, metrics
@@ -119,12 +124,13 @@ class M22Client(NumPyClient):
         self._turn = turn = start_turn(self.context, self._base)
         try:
             model = turn.receive(b"".join(ins.parameters.tensors))
-            whole = Parameters(list(map(wire.to_npy, model.values())), wire.NUMPY_STYPE)
+            whole = Parameters(list(map(npy.to_npy, model.values())), wire.NUMPY_STYPE)
+            self._received = dict(zip(map(str, count()), model.values(), strict=False))
             result = call(replace(ins, parameters=whole))
         except RefusedError as error:
             return cast(Res, refused_result(error, is_fit=isinstance(ins, FitIns)))
         finally:
-            self._turn = None
+            self._turn = self._received = None
         receipt = int(turn.receipt() or 0)
         return replace(result, metrics={**result.metrics, wire.RECEIPT_KEY: receipt})
 

@@ -1,8 +1,8 @@
 """The node's side as a mod, for both of Flower's APIs."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from os import PathLike
+from typing import TypeAlias
 
 from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, MetricRecord, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
@@ -19,8 +19,9 @@ from m22_flwr.flower import wire
 from m22_flwr.flower.node.state import NodeState
 from m22_flwr.flower.secure.pairing import refuse_secure_aggregation
 from m22_flwr.flower.versions import legacy_records, make_message
+from m22_flwr.store.base import GivenBase
 
-Base: TypeAlias = Callable[[Context], Mapping[str, Any] | Sequence[Any]]
+Base: TypeAlias = Callable[[Context], GivenBase] | str | PathLike[str]
 
 
 class M22Mod:
@@ -30,12 +31,13 @@ class M22Mod:
     or wrong costs bytes, and never correctness.
 
     Args:
-        base: A function `context -> arrays`: a mapping or a list, of NumPy arrays or torch tensors.
-            It is called only for a message that needs it, and must give the weights as they were
-            before any training.
+        base: The path of a safetensors file, or of a folder of them. Or a function
+            `context -> arrays`: such a path, or a mapping or a list of NumPy arrays or torch
+            tensors. It is read only for a message that needs it, and must give the weights as they
+            were before any training.
 
     Raises:
-        SettingsError: If `base` is no function.
+        SettingsError: If `base` is no path and no function.
 
     Examples:
         >>> import numpy as np
@@ -126,16 +128,20 @@ def m22_mod(message: Message, context: Context, call_next: ClientAppCallable) ->
 
 
 def check_base(base: object) -> None:
-    if base is not None and not callable(base):
+    if base is not None and not (callable(base) or isinstance(base, str | PathLike)):
         raise SettingsError(
-            f"base must be a function, not {type(base).__name__}. Write "
+            f"base must be a path or a function, not {type(base).__name__}. Write "
             "base=lambda context: model.state_dict(), so that it is loaded only when it is needed."
         )
 
 
 def start_turn(context: Context, base: Base | None) -> Turn:
-    own = None if base is None else partial(base, context)
-    return Turn(context.node_id, NodeState(context), context.node_config, own)
+    def load() -> object:
+        return base(context) if callable(base) else base
+
+    return Turn(
+        context.node_id, NodeState(context), context.node_config, None if base is None else load
+    )
 
 
 def refused_result(error: RefusedError, *, is_fit: bool) -> FitRes | EvaluateRes:

@@ -5,19 +5,16 @@ Small state lies in `Context.state`, which never leaves the node. Large state li
 nodes, and a SuperNode starts a new process for each message.
 """
 
-import math
-
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Context
 
 from m22_flwr.arrays import Tensors
 from m22_flwr.codecs.tensors.measures import raw_bytes
-from m22_flwr.errors import SettingsError
 from m22_flwr.exchange.node.device import node_setting
 from m22_flwr.feedback import Memory
 from m22_flwr.flower import wire
-from m22_flwr.references import files
-from m22_flwr.references.files import Copy
+from m22_flwr.store import files
+from m22_flwr.store.files import Copy
 
 RESIDUAL_KEY = "m22.memory"
 ORIGIN_KEY = "m22.memory-origin"
@@ -61,11 +58,13 @@ class NodeState:
         is_large = memory is not None and raw_bytes(memory.residual) > MOST_CONTEXT_BYTES
         if had_file and not is_large:
             self._files.remove("memory")
-        if memory is None or (is_large and not self._files.write("memory", memory.residual)):
+        if memory is None:
             return
         origin = ConfigRecord({"round": memory.round, "layout": memory.layout})
         if is_large:
-            origin["checksum"] = files.checksum(memory.residual)
+            if (checksum := self._files.write("memory", memory.residual)) is None:
+                return
+            origin["checksum"] = checksum
         else:
             self._state[RESIDUAL_KEY] = wire.to_record(memory.residual)
         self._state[SAMPLES_KEY] = wire.to_record(memory.samples)
@@ -88,15 +87,14 @@ class NodeState:
         is_large = copy is not None and raw_bytes(copy.arrays) > MOST_CONTEXT_BYTES
         if old is not None and "data" not in old and not is_large:
             self._files.remove("copy")
-        if copy is None or (is_large and not self._files.write("copy", copy.arrays)):
+        if copy is None:
             return False
-        record = ConfigRecord(
-            {
-                "lineage": copy.name,
-                "version": copy.version,
-                "checksum": files.checksum(copy.arrays),
-            }
+        checksum = (
+            self._files.write("copy", copy.arrays) if is_large else files.checksum(copy.arrays)
         )
+        if checksum is None:
+            return False
+        record = ConfigRecord({"lineage": copy.name, "version": copy.version, "checksum": checksum})
         if not is_large:
             record["data"] = b"".join(piece.data for piece in files.serialised(copy.arrays))
         self._state[COPY_KEY] = record
@@ -107,15 +105,6 @@ class NodeState:
         return None if record is None else wire.views_if_numpy(wire.record_bytes(record))
 
 
-def _cap(context: Context) -> float:
-    """The most bytes that the node's folder may hold."""
-    value = node_setting(context.node_config, CAP_KEY)
-    try:
-        megabytes = files.DEFAULT_CAP_MB if value is None else float(str(value))
-    except ValueError:
-        megabytes = math.nan
-    if not megabytes >= 0:
-        raise SettingsError(
-            f"The node config {CAP_KEY} must be a number of megabytes, 0 or more, not {value!r}."
-        )
-    return megabytes * 2**20
+def _cap(context: Context) -> float | None:
+    """The most bytes that the node's folder may hold, if the node says."""
+    return files.parse_cap(f"The node config {CAP_KEY}", node_setting(context.node_config, CAP_KEY))

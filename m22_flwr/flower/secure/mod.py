@@ -20,6 +20,7 @@ from m22_flwr.flower.node.mod import Base, M22Mod
 from m22_flwr.flower.secure import protocol
 from m22_flwr.flower.secure.pairing import VERSION_KEY
 from m22_flwr.flower.versions import make_message
+from m22_flwr.store import npy
 
 # In the node's state: the run in which it has last been asked to train.
 _TRAINED_KEY = "m22.trained"
@@ -37,10 +38,10 @@ class M22SecAggMod:
     """`m22_secagg_mod` for a node that has some of the initial model already.
 
     Args:
-        base: A function `context -> arrays`, as for `M22Mod`.
+        base: A path, or a function `context -> arrays`, as for `M22Mod`.
 
     Raises:
-        SettingsError: If `base` is no function.
+        SettingsError: If `base` is no path and no function.
 
     Examples:
         >>> import numpy as np
@@ -155,7 +156,7 @@ def _masked(message: Message, context: Context, app: ClientAppCallable) -> Messa
     reply.content.update(true_weight)
     config = protocol.stage_config(reply.content)
     count, vector = protocol.masked_parts(config)
-    config[Key.MASKED_PARAMETERS] = [count, pack(wire.view(vector), words.sections)]
+    config[Key.MASKED_PARAMETERS] = [count, pack(npy.view(vector), words.sections)]
     return reply
 
 

@@ -13,7 +13,6 @@ from m22_flwr.exchange.secure.packing import unpack
 from m22_flwr.exchange.secure.words import Words
 from m22_flwr.exchange.server.core import Exchange
 from m22_flwr.exchange.server.table import Answer, Transfer
-from m22_flwr.flower import wire
 from m22_flwr.flower.secure import protocol
 from m22_flwr.flower.secure.pairing import VERSION_KEY
 from m22_flwr.flower.server.grid import M22Grid
@@ -22,6 +21,7 @@ from m22_flwr.flower.versions import legacy_records
 from m22_flwr.log import one_line
 from m22_flwr.model.policy import Subspace
 from m22_flwr.planner.uplink import Situation
+from m22_flwr.store import npy
 
 
 class Stages:
@@ -126,14 +126,14 @@ class _MaskedMessages(Messages):
         count, packed = protocol.masked_parts(protocol.stage_config(content))
         try:
             examples = legacy_records().recorddict_to_fitres(content, True).num_examples
-            number = wire.view(count)
+            number = npy.view(count)
             is_one_integer = number.shape == (1,) and number.dtype == np.int64
             is_sound = is_one_integer and 0 <= examples < np.inf
         except (ValueError, KeyError, TypeError):
             is_sound = False
         if not is_sound:
             raise PayloadError("its weight cannot be used")
-        vector = wire.to_npy(unpack(packed, self._words.sections))
+        vector = npy.to_npy(unpack(packed, self._words.sections))
         content[RECORD_KEY_CONFIGS] = ConfigRecord({Key.MASKED_PARAMETERS: [count, vector]})
 
 

@@ -27,6 +27,7 @@ from m22_flwr.flower.server.strategy import FitResult, M22Strategy
 from m22_flwr.log import logger
 from m22_flwr.planner.secure import Fault, Margin, is_too_coarse, next_margin, plan_secure
 from m22_flwr.planner.uplink import Aggregation, Situation
+from m22_flwr.store import npy
 
 
 class M22SecAggWorkflow:
@@ -148,7 +149,7 @@ class _Round:
         if not weight:
             self.summed = None
             return None, {}
-        total = protocol.sum_of(wire.view(results[0][1].parameters.tensors[0]), len(results))
+        total = protocol.sum_of(npy.view(results[0][1].parameters.tensors[0]), len(results))
         mean = self.outcome = self._words.decode(total, weight)
         if isinstance(mean, Fault):
             return None, {}
@@ -212,7 +213,7 @@ def _one_model(orders: list[FitIns]) -> Tensors:
 
 
 def _parameters(model: Tensors) -> Parameters:
-    return Parameters([wire.to_npy(tensor) for tensor in model.values()], wire.NUMPY_STYPE)
+    return Parameters([npy.to_npy(tensor) for tensor in model.values()], wire.NUMPY_STYPE)
 
 
 def _halted(stages: Stages, this: _Round) -> str:

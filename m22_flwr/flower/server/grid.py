@@ -4,7 +4,8 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
-from flwr.app import Message
+from flwr.app import Error, Message
+from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from m22_flwr.codecs.tensors.rules import TensorRate
@@ -15,6 +16,7 @@ from m22_flwr.flower.server import link
 from m22_flwr.flower.server.messages import Messages
 from m22_flwr.ledger import Ledger
 from m22_flwr.planner.planner import CodecChoice
+from m22_flwr.store.base import GivenBase
 
 # Seconds between two looks for replies: at first, and at most. Flower's own grids wait 0.1 or 3.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 3.0
@@ -62,7 +64,7 @@ class M22Grid:
         memory: float | None = None,
         memory_placement: MemoryPlacement = "update",
         memory_gain: float | None = None,
-        base: Mapping[str, Any] | Sequence[Any] | None = None,
+        base: GivenBase | None = None,
     ) -> None:
         feedback = FeedbackSettings(memory, memory_placement, memory_gain)
         self._join(
@@ -84,6 +86,8 @@ class M22Grid:
         self._grid, self._messages, self._exchange = grid, messages, messages.exchange
         #: For each id that `push_messages` gave out: its transfer.
         self._pushed: dict[str, Transfer] = {}
+        #: An error for each message that the SuperLink did not take, until it is pulled.
+        self._bounced: list[Message] = []
 
     @property
     def ledger(self) -> Ledger:
@@ -155,10 +159,13 @@ class M22Grid:
         while True:
             waiting = (each for each in transfers if each in self._exchange.table)
             ids = [each.tries[-1].message_id() for each in waiting] + others
-            if not (ids := [key for key in ids if key not in asked]):
+            ids = [key for key in ids if key and key not in asked]
+            if not (ids or self._bounced):
                 return replies
             asked.update(ids)
-            replies += self._settled(self._grid.pull_messages(ids), waits=False)
+            found, self._bounced = self._bounced, []
+            found += self._grid.pull_messages(ids) if ids else ()
+            replies += self._settled(found, waits=False)
 
     def _settled(self, replies: Iterable[Message], *, waits: bool) -> list[Message]:
         answers = list(map(self._messages.answer, replies))
@@ -169,11 +176,16 @@ class M22Grid:
         return [Messages.message(each, as_original=len(each.tries) == 1) for each in transfers]
 
     def _push(self, transfers: Sequence[Transfer]) -> list[str]:
-        ids = list(self._grid.push_messages(self._outgoing(transfers)))
-        for transfer, key in zip(
-            transfers, ids if len(ids) == len(transfers) else (), strict=False
-        ):
+        messages = self._outgoing(transfers)
+        ids = list(self._grid.push_messages(messages))
+        if len(ids) != len(transfers):
+            return ids
+        for transfer, message, key in zip(transfers, messages, ids, strict=True):
             transfer.tries[-1].message_id = key.__str__
+            if not key:  # The SuperLink stores no message for a node that has just left.
+                vars(message.metadata)["_message_id"] = key  # It has no setter.
+                error = Error(ErrorCode.NODE_UNAVAILABLE, "The node has left.")
+                self._bounced.append(Message(error, reply_to=message))
         return ids
 
     def _send(self, transfers: Sequence[Transfer], seconds: float | None) -> list[Answer]:

@@ -11,6 +11,7 @@ from flwr.common import Parameters
 from m22_flwr.arrays import Array
 from m22_flwr.exchange.server.replies.restored import Restored
 from m22_flwr.flower import wire
+from m22_flwr.store import npy
 
 
 def to_arrays(restored: Restored) -> dict[str, Serialized]:
@@ -70,7 +71,7 @@ class _LazyArray(Serialized):
     def __getattr__(self, name: str) -> bytes:
         if name != "data":
             raise AttributeError(name)
-        return wire.to_npy(self._tensor())
+        return npy.to_npy(self._tensor())
 
     def numpy(self) -> Array:
         return super().numpy() if "data" in vars(self) else self._tensor().copy()
@@ -112,4 +113,4 @@ class _LazyList(UserList[bytes]):
         return list, (list(self),)
 
     def _bytes(self, name: str) -> bytes:
-        return wire.to_npy(wire.widened(self._restored.tensor(name)))
+        return npy.to_npy(wire.widened(self._restored.tensor(name)))

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 
+from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.layout import is_number
 from m22_flwr.codecs.tensors.rules import TensorRate
 from m22_flwr.errors import PayloadError, SettingsError
 from m22_flwr.exchange.answers import Refusal
@@ -15,8 +17,9 @@ from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.flower import wire
 from m22_flwr.model.reading.description import describe
 from m22_flwr.planner.planner import CodecChoice, Planner
-from m22_flwr.references import files
-from m22_flwr.references.base import as_arrays
+from m22_flwr.store import files
+from m22_flwr.store.base import as_arrays
+from m22_flwr.store.scratch import Scratch
 
 #: How long a round waits where its own timeout is unknown, in seconds: Flower's default.
 TIMEOUT = 3600.0
@@ -32,10 +35,18 @@ def make_exchange(
     """Raises `SettingsError` for any setting that cannot be used."""
     planner = Planner(codec, downlink, feedback, tensor_rates)
     try:
-        initial = None if base is None else {n: t.copy() for n, t in as_arrays(base).items()}
+        initial = None if base is None else _snapshot(as_arrays(base))
     except TypeError as error:
         raise SettingsError(f"On the server, {error}.") from None
     return Exchange(planner, initial)
+
+
+def _snapshot(base: Tensors) -> Tensors:
+    """A copy that no later checkpoint can overwrite: on disk, if that has room."""
+    numbers = {name: tensor for name, tensor in base.items() if is_number(tensor.dtype)}
+    scratch = Scratch(None)
+    stored = scratch.put(numbers)
+    return (stored and stored.tensors()) or {name: t.copy() for name, t in numbers.items()}
 
 
 @cache

@@ -32,6 +32,7 @@ from m22_flwr.flower.server.proxies import (
 from m22_flwr.flower.server.wrapper import Part, StrategyWrapper
 from m22_flwr.log import logger
 from m22_flwr.planner.uplink import Aggregation
+from m22_flwr.store import npy
 
 FitResult: TypeAlias = tuple[ClientProxy, FitRes]
 
@@ -127,7 +128,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         parameters, metrics = self.strategy.aggregate_fit(server_round, results, failures)
         if mean is not None and parameters is not None:
             found = dict(zip(self._rest(parts[0]), parameters.tensors, strict=True))
-            found |= {name: wire.to_npy(tensor) for name, tensor in mean.items()}
+            found |= {name: npy.to_npy(tensor) for name, tensor in mean.items()}
             parameters = Parameters([found[name] for name in parts[0].shapes], wire.NUMPY_STYPE)
 
         tensors = tensors_of(parameters) if parameters else None
@@ -208,4 +209,4 @@ def _part(proxy: ClientProxy, result: FitRes) -> Part:
 
 
 def _parameters(tensors: Tensors) -> Parameters:
-    return Parameters(list(map(wire.to_npy, tensors.values())), wire.NUMPY_STYPE)
+    return Parameters(list(map(npy.to_npy, tensors.values())), wire.NUMPY_STYPE)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import Tensors
 from m22_flwr.codecs.tensors.rules import TensorRate
 from m22_flwr.errors import SettingsError
 from m22_flwr.exchange.server.replies.restored import Restored
@@ -15,6 +15,8 @@ from m22_flwr.ledger import Ledger
 from m22_flwr.log import logger
 from m22_flwr.planner.planner import CodecChoice
 from m22_flwr.planner.uplink import Aggregation
+from m22_flwr.store.base import GivenBase
+from m22_flwr.store.lazy import Tensor
 
 Wrapped = TypeVar("Wrapped")
 
@@ -43,7 +45,7 @@ class StrategyWrapper(Generic[Wrapped]):
         memory: float | None = None,
         memory_placement: MemoryPlacement = "update",
         memory_gain: float | None = None,
-        base: Mapping[str, Any] | Sequence[Any] | None = None,
+        base: GivenBase | None = None,
     ) -> None:
         if isinstance(strategy, type):
             raise SettingsError(
@@ -91,7 +93,7 @@ class StrategyWrapper(Generic[Wrapped]):
         accounts.watch.layouts()
         return found
 
-    def _mean(self, parts: Sequence[Part]) -> dict[str, Array] | None:
+    def _mean(self, parts: Sequence[Part]) -> dict[str, Tensor] | None:
         """The weighted mean of these replies, if the round's sum has just them, untouched."""
         total = self._exchange.total
         if total is None or self._aggregation is not Aggregation.MEAN:

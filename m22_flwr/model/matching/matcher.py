@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import in_wire_order, is_float
+from m22_flwr.bitstream.layout import cast, in_wire_order, is_float, is_number
 from m22_flwr.codecs.tensors.measures import finite_sample, weighted_median
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.rules import RECORD_SEPARATOR
@@ -111,6 +111,31 @@ class Matcher:
     def _distance(self, seen: Array, name: str) -> float:
         gap = seen - self._sample(name)
         return float(gap @ gap)
+
+
+def aligned(base: Tensors, model: Tensors) -> dict[str, Array]:
+    """The tensor of `base` that each of `model` was trained from, under its name and in its dtype.
+
+    They are paired by their values, since a checkpoint's names and order are not the model's.
+    """
+    by_shape: dict[tuple[int, ...], list[str]] = defaultdict(list)
+    for name, tensor in base.items():
+        if is_number(tensor.dtype) and tensor.size:
+            by_shape[tensor.shape].append(name)
+    samples = {
+        shape: np.array([finite_sample(base[name], _SAMPLE) for name in names])
+        for shape, names in by_shape.items()
+    }
+    pairs = {}
+    for name, tensor in model.items():
+        if not (is_number(tensor.dtype) and tensor.shape in by_shape):
+            continue
+        seen = finite_sample(tensor, _SAMPLE)
+        distances = np.square(samples[tensor.shape] - seen).sum(axis=1)
+        nearest = by_shape[tensor.shape][distances.argmin()]
+        if nearest == name or distances.min() <= _ZERO_MARGIN * float(seen @ seen):
+            pairs[name] = cast(base[nearest], tensor.dtype)
+    return pairs
 
 
 def _rms(seen: Array) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.container import Container
-from m22_flwr.bitstream.layout import float_count, float_limit, is_float
+from m22_flwr.bitstream.layout import cast, float_count, float_limit, is_float
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.base import codec_of
 from m22_flwr.codecs.payload import opened, unseal
@@ -12,7 +12,7 @@ from m22_flwr.codecs.tensors.inputs import checked_arrays, peak
 from m22_flwr.codecs.tensors.measures import is_identical
 from m22_flwr.errors import PayloadError
 from m22_flwr.model.decoding import decode_model
-from m22_flwr.model.difference import cast, plain_form, subtract
+from m22_flwr.model.difference import plain_form, subtract
 from m22_flwr.model.v1.frame import read_tag
 from m22_flwr.model.v1.reply import decode_v1
 

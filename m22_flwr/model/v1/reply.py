@@ -4,7 +4,7 @@ import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.container import Container
-from m22_flwr.bitstream.layout import float_count, is_float, placeholder
+from m22_flwr.bitstream.layout import cast, float_count, is_float, placeholder
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.base import Codec, codec_of
 from m22_flwr.codecs.payload import seal, unseal
@@ -12,7 +12,7 @@ from m22_flwr.codecs.tensors.inputs import checked_arrays, peak
 from m22_flwr.codecs.tensors.roles import running_moments
 from m22_flwr.codecs.tensors.sensitivity import statistic_tolerances
 from m22_flwr.errors import UpdateError
-from m22_flwr.model.difference import Form, TensorForm, add, cast, choose_form, subtract
+from m22_flwr.model.difference import Form, TensorForm, add, choose_form, subtract
 from m22_flwr.model.v1.frame import Frame
 
 

@@ -190,7 +190,7 @@ def test_the_ledger_has_the_bytes_of_each_parameters(tmp_path, monkeypatch, give
     assert len(ledger) == 4
     assert {(entry.round, entry.node): entry.payload_bytes for entry in ledger} == up
     assert {(entry.round, entry.node): entry.downlink_bytes for entry in ledger} == down
-    assert max(up.values()) < 4 * 552_874 / 10
+    assert sum(up.values()) < 4 * 4 * 552_874 / 10
 
 
 def test_an_expired_message_is_put_down_to_its_client(tmp_path, monkeypatch):

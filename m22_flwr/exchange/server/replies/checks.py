@@ -28,13 +28,15 @@ from m22_flwr.exchange.server.replies.restored import Restored
 from m22_flwr.exchange.server.replies.summing import Sum
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.ledger import LedgerEntry
-from m22_flwr.model.decoding import read_short_form
+from m22_flwr.model.decoding import read_short_form, unfold
 from m22_flwr.model.matching.matcher import Matcher
 from m22_flwr.model.reading.decoding import decode_opened
 from m22_flwr.model.reading.description import describe
 from m22_flwr.model.report import Report
+from m22_flwr.model.routes import Kind
 from m22_flwr.model.routing import is_text_for_numbers
-from m22_flwr.references.scratch import Scratch
+from m22_flwr.store.lazy import whole
+from m22_flwr.store.scratch import Scratch
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Checked:
     worst: str = ""
     #: Tensors that hold NaN or infinity by design.
     non_finite: frozenset[str] = frozenset()
+    #: Tensors that are known to have come back as they were sent.
+    untouched: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +75,7 @@ def absent_entry(transfer: Transfer) -> LedgerEntry:
         other_bytes=transfer.spent_bytes,
         downlink_bytes=sum(each.size for each in transfer.tries),
         downlink="+".join(ways),
-        rate=getattr(transfer.instructions and transfer.instructions.codec, "rate", None),
+        rate=transfer.instructions.codec._rate if transfer.instructions else None,
     )
 
 
@@ -153,7 +157,7 @@ def _check_payload(
 
     is_v1 = "parts" not in info.sections
     codec = transfer.instructions.older_codec if is_v1 else transfer.instructions.codec
-    entry = replace(entry, rate=getattr(codec, "rate", None))
+    entry = replace(entry, rate=codec._rate)
     budget, size = codec.budget(info.values), len(payload) - (0 if is_v1 else on_top)
     # What is tiny may exceed its budget: a whole model, or what the exact tensors leave of one.
     is_tiny = not is_v1 and size <= 2 * TINY_BYTES and (on_top or info.codec == Uncompressed.name)
@@ -181,20 +185,20 @@ def _restore(
     sinks: Sinks,
 ) -> Checked:
     """Decode a payload once: into the round's sum if that takes it, or else into a model."""
-    sent, terms, reading = transfer.model, None, None
+    sent, terms, reading, untouched = transfer.model, None, None, set[str]()
     if container.version == 1 or transfer.max_norm is not None:
         model = layout = decode()
     else:
         short = read_short_form(container, sent.arrays)
         layout = {name: route.like for name, route in short.frame.routes.items()}
-        reading = sinks.gauge and sinks.gauge.read(short, container.report, answer.weight)
+        reading = sinks.gauge and sinks.gauge.read(short, answer.weight)
         terms = sinks.total and sinks.total.terms(short, answer.weight)
         if terms:
             model, updates = {**terms.whole, **terms.rest}, terms.updates
-        elif reading:
-            model, updates = short.model_and_updates(sent.arrays)
         else:
-            model = short.model(sent.arrays)
+            model, updates = whole(short.model(sent.arrays)), unfold(short.updates, short.frame)
+        routes = short.frame.routes.items()
+        untouched = {n for n, route in routes if (route.kind, route.source) == (Kind.UNCHANGED, n)}
 
     entry = replace(entry, status="ok", uncompressed_bytes=raw_bytes(layout) + answer.side_bytes)
     if change := _unknown_tensor(layout, sent):
@@ -210,7 +214,7 @@ def _restore(
         restored.rest = terms.rest
     else:
         restored.keep(model)
-    return replace(checked, restored=restored)
+    return replace(checked, restored=restored, untouched=frozenset(untouched))
 
 
 def _unknown_tensor(layout: Tensors, sent: GlobalModel) -> str | None:

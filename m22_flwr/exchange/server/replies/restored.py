@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import placeholder
-from m22_flwr.references.scratch import Scratch, Stored
+from m22_flwr.store.scratch import Scratch, Stored
 
 #: A round whose replies would take more memory than this keeps them on disk.
 MOST_HELD_BYTES = 512 * 2**20

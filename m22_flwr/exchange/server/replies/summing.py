@@ -3,19 +3,24 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
+from m22_flwr.bitstream.layout import dtype_name, is_float, like_of
+from m22_flwr.bitstream.noise import derived_seed
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.tensors.extremes import is_finite
+from m22_flwr.codecs.tensors.inputs import computable
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.global_model import GlobalModel
-from m22_flwr.model.decoding import ShortForm
-from m22_flwr.model.difference import Form
+from m22_flwr.model.decoding import ShortForm, unfold
+from m22_flwr.model.difference import Form, rounded_at_random
 from m22_flwr.model.routes import Kind, Route
 from m22_flwr.model.subspace import unfolded
+from m22_flwr.store.lazy import Stream, Tensor, blockwise, retyped, whole
 
 # A reply's other tensors, such as counters, stay in memory. So they may be this share at most.
 _MOST_REST = 0.05
@@ -37,11 +42,11 @@ class Terms(NamedTuple):
     #: What is left to the strategy.
     rest: Tensors
     #: The updates that are at hand in their tensors' shapes.
-    updates: Tensors
+    updates: Stream
 
 
 class Sum:
-    """Of the replies to `sent`. It takes the tensors in single and double precision."""
+    """Of the replies to `sent`. It takes all floating-point tensors, in float32 at least."""
 
     def __init__(self, sent: GlobalModel) -> None:
         self.sent = sent
@@ -50,8 +55,8 @@ class Sum:
         self._linear: dict[_Slot, Array] = {}
         self._whole: dict[str, Array] = {}
         self._whole_weights: dict[str, float] = {}
-        self._names: set[str] | None = None
-        self._unfolded: dict[_Slot, Array] | None = None
+        #: The tensors that it takes, with the dtype of each one's mean.
+        self._dtypes: dict[str, np.dtype[Any]] | None = None
 
     def terms(self, short: ShortForm, weight: float) -> Terms | None:
         """None if the reply cannot be added. Otherwise `short` is used up."""
@@ -61,15 +66,16 @@ class Sum:
         )
         if not is_alike or not 0 <= weight < math.inf or short.frame.absolute:
             return None
-        names = {
-            name
+        dtypes = {
+            name: _dtype_of_mean(route.like.dtype, sent[name].dtype)
             for name, route in routes.items()
-            if route.like.dtype == sent[name].dtype and route.like.dtype in (np.float32, np.float64)
+            if is_float(route.like.dtype) and is_float(sent[name].dtype)
         }
+        names = dtypes.keys()
         rest_bytes = sum(route.like.nbytes for name, route in routes.items() if name not in names)
-        if self._names not in (None, names) or rest_bytes > _MOST_REST * raw_bytes(sent):
+        if self._dtypes not in (None, dtypes) or rest_bytes > _MOST_REST * raw_bytes(sent):
             return None
-        self._names = names
+        self._dtypes = dtypes
 
         # A tensor that another is made from is needed whole.
         needed = {route.twin for route in routes.values() if route.kind is Kind.TIED}
@@ -77,21 +83,25 @@ class Sum:
         added = {name for name in names - needed if _is_linear(name, routes[name])}
         key = short.frame.key or 0
         linear = {
-            _Slot(name, routes[name].fold, key): short.updates.pop(name)
+            _Slot(name, routes[name].fold, key): np.asarray(short.updates[name])
             for name in added & short.updates.keys()
         }
         for slot, update in linear.items():
             require(is_finite(update), f"tensor {slot.name!r} is not finite")
-        others = replace(short.frame, routes={n: r for n, r in routes.items() if n not in added})
-        model, updates = replace(short, frame=others).model_and_updates(sent)
+        others = replace(
+            short,
+            frame=replace(short.frame, routes={n: r for n, r in routes.items() if n not in added}),
+            updates={name: each for name, each in short.updates.items() if name not in added},
+        )
+        model, updates = whole(others.model(sent)), unfold(others.updates, others.frame)
         updates |= {slot.name: update for slot, update in linear.items() if slot.fold == 1}
-        whole = {name: tensor for name, tensor in model.items() if name in names}
+        averaged = {name: tensor for name, tensor in model.items() if name in names}
         rest = {name: tensor for name, tensor in model.items() if name not in names}
-        return Terms(linear, whole, rest, updates)
+        return Terms(linear, averaged, rest, updates)
 
     def add(self, member: object, terms: Terms, weight: float) -> None:
         """Add a reply. Its updates are used up."""
-        self.members[member], self._unfolded = weight, None
+        self.members[member] = weight
         with np.errstate(all="ignore"):
             for slot, update in terms.linear.items():
                 update *= weight
@@ -100,42 +110,63 @@ class Sum:
                 else:
                     self._linear[slot] = update
             for name, tensor in terms.whole.items():
-                self._whole[name] = self._whole.get(name, 0) + tensor * float(weight)
+                self._whole[name] = self._whole.get(name, 0) + computable(tensor) * float(weight)
                 self._whole_weights[name] = self._whole_weights.get(name, 0) + weight
 
     def is_of(self, weights: Mapping[object, float]) -> bool:
         """Whether it has just these replies, with these weights."""
         return weights == self.members and sum(weights.values()) > 0
 
-    def folded_updates(self) -> dict[str, Array]:
-        """The weighted sum of the updates that came folded, in their tensors' shapes."""
-        total: dict[str, Array] = {}
-        for slot, update in self._unfolded_slots().items():
-            if slot.fold > 1:
-                total[slot.name] = total[slot.name] + update if slot.name in total else update
-        return total
+    def folded_updates(self) -> list[Stream]:
+        """Updates in their tensors' shapes. They add up to the weighted sum of all folded ones."""
+        return [{slot.name: self._unfolded(slot)} for slot in self._linear if slot.fold > 1]
 
-    def mean(self) -> dict[str, Array]:
+    def mean(self) -> dict[str, Tensor]:
         """The tensors that were added. One that no reply has moved is the sent one itself."""
         total = sum(self.members.values())
-        mean = {name: self.sent.arrays[name] for name in self._names or ()}
-        with np.errstate(all="ignore"):
-            for name, whole in self._whole.items():
-                share = 1 - self._whole_weights[name] / total
-                mean[name] = whole / total + (share * mean[name] if share > 1e-12 else 0)
-            for slot, update in self._unfolded_slots().items():
-                mean[slot.name] = mean[slot.name] + update * (1 / total)
-        return {n: np.asarray(t, self.sent.arrays[n].dtype) for n, t in mean.items()}
+        updates: dict[str, list[Tensor]] = {name: [] for name in self._dtypes or ()}
+        for slot in self._linear:
+            updates[slot.name].append(self._unfolded(slot))
+        mean: dict[str, Tensor] = {}
+        for name, dtype in (self._dtypes or {}).items():
+            start = self._start(name, total)
+            if not updates[name]:
+                mean[name] = retyped(start, dtype)
+                continue
+            rng = np.random.default_rng(derived_seed(self.sent.checksum, name))
+            stepped = partial(_stepped, share=1 / total, dtype=dtype, rng=rng)
+            mean[name] = blockwise(stepped, like_of(start, dtype), start, *updates[name])
+        return mean
 
-    def _unfolded_slots(self) -> dict[_Slot, Array]:
-        if self._unfolded is None:
-            self._unfolded = {
-                slot: unfolded(update, self.sent.arrays[slot.name].shape, slot.key, slot.name)
-                if slot.fold > 1
-                else update
-                for slot, update in self._linear.items()
-            }
-        return self._unfolded
+    def _start(self, name: str, total: float) -> Array:
+        """The mean without the updates: replies that came whole, and the sent tensor for others."""
+        sent = self.sent.arrays[name]
+        if name not in self._whole:
+            return sent
+        share = 1 - self._whole_weights[name] / total
+        with np.errstate(all="ignore"):
+            own = share * computable(sent) if share > 1e-12 else 0
+            return np.asarray(self._whole[name] / total + own)
+
+    def _unfolded(self, slot: _Slot) -> Tensor:
+        update, shape = self._linear[slot], self.sent.arrays[slot.name].shape
+        return unfolded(update, shape, slot.key, slot.name) if slot.fold > 1 else update
+
+
+def _stepped(
+    start: Array, *updates: Array, share: float, dtype: np.dtype[Any], rng: np.random.Generator
+) -> Array:
+    values = computable(start)
+    for update in updates:
+        values = np.asarray(values + update * share)
+    return rounded_at_random(values, dtype, rng)
+
+
+def _dtype_of_mean(replied: np.dtype[Any], sent: np.dtype[Any]) -> np.dtype[Any]:
+    """That of the replies, as in Flower. Only a server that sends bfloat16 can be given it."""
+    if dtype_name(replied) == "bfloat16" and sent != replied:
+        return np.dtype(np.float32)
+    return replied
 
 
 def _is_linear(name: str, route: Route) -> bool:

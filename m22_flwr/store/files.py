@@ -1,24 +1,28 @@
-"""A node's large state in files, since Flower loses a `Context.state` of 100 MB.
+"""Tensors in a file, and a node's folder of them. Flower loses a `Context.state` of 100 MB.
 
 A file is only ever a cache: if it cannot be written or read, the node goes on without it.
 """
 
 import errno
-import mmap
 import os
+import shutil
 import tempfile
 import time
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Tensors
+from m22_flwr.arrays import Array, Layout, Tensors
 from m22_flwr.bitstream.layout import layout_from_text, layout_text
+from m22_flwr.errors import SettingsError
 from m22_flwr.log import logger
+from m22_flwr.store.lazy import Stream, blocks, mapped
 
 _MAGIC = b"M22S\1\0\0\0"
 _SUFFIX = ".m22state"
@@ -27,8 +31,13 @@ _ALIGNMENT = 512
 _HEADER = len(_MAGIC) + 8
 #: Files of other runs are removed once they are this old.
 STALE_SECONDS = 24 * 3600
-#: The most that the folder holds, for all nodes and runs together, unless a node sets another cap.
-DEFAULT_CAP_MB = 2048
+# Values. The bytes of a piece are then whole blocks of the checksum, in any dtype.
+_PIECE = 1 << 17
+# Unless the user sets a cap, a folder may hold so many models, or so many bytes if that is more.
+_MOST_MODELS = 64
+_LEAST_CAP = 4 * 2**30
+# And no more than this share of the space that the disk has for it.
+_DISK_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -50,20 +59,37 @@ def state_folder(named: str | None = None) -> Path:
         return Path(tempfile.gettempdir(), f"m22-flwr-{user}")
 
 
+def parse_cap(setting: str, megabytes: object) -> float | None:
+    """The bytes that a user's setting allows, or None if it is not set."""
+    if megabytes is None:
+        return None
+    with suppress(ValueError):
+        if (cap := float(str(megabytes))) >= 0:
+            return cap * 2**20
+    raise SettingsError(f"{setting} must be a number of megabytes, 0 or more, not {megabytes!r}.")
+
+
+def default_cap(folder: Path, model_bytes: int, used: int) -> float:
+    """The most bytes for a folder that holds `used` already."""
+    space = shutil.disk_usage(folder).free + used
+    return min(max(_LEAST_CAP, _MOST_MODELS * model_bytes), _DISK_SHARE * space)
+
+
 def remove_run(folder: Path, run: int) -> None:
     """Remove the files of all nodes of a run that is over."""
     for path in folder.glob(f"{run}-*{_SUFFIX}"):
         _remove(path)
 
 
-def serialised(tensors: Tensors) -> Iterator[Array]:
+def serialised(tensors: Stream) -> Iterator[Array]:
     """The pieces of the stored form, as bytes: a header, then each tensor in native byte order."""
     text = layout_text(tensors)
     header = np.frombuffer(_MAGIC + len(text).to_bytes(8, "little") + text, np.uint8)
     for tensor in [header, *tensors.values()]:
-        if not tensor.dtype.isnative and tensor.dtype.kind in "biuf":
-            tensor = tensor.astype(tensor.dtype.newbyteorder("="))
-        yield tensor.ravel().view(np.uint8)
+        for piece in blocks(tensor, _PIECE):
+            if not piece.dtype.isnative and piece.dtype.kind in "biuf":
+                piece = piece.astype(piece.dtype.newbyteorder("="))
+            yield piece.view(np.uint8)
         if padding := -tensor.nbytes % _ALIGNMENT:
             yield np.zeros(padding, np.uint8)
 
@@ -73,42 +99,76 @@ def parsed(data: Array, expected: int) -> dict[str, Array] | None:
     at = _HEADER + int.from_bytes(data[len(_MAGIC) : _HEADER].tobytes(), "little")
     if data[: len(_MAGIC)].tobytes() != _MAGIC or at > len(data):
         return None
+    layout = layout_from_text(data[_HEADER:at].tobytes(), len(data)) or {}
     tensors = {}
-    for name, like in (layout_from_text(data[_HEADER:at].tobytes(), len(data)) or {}).items():
-        start = at + -at % _ALIGNMENT
-        if (at := start + like.nbytes) > len(data):
+    for name, start in offsets(layout).items():
+        like = layout[name]
+        if start + like.nbytes > len(data):
             return None
-        tensors[name] = data[start:at].view(like.dtype).reshape(like.shape)
+        tensors[name] = data[start : start + like.nbytes].view(like.dtype).reshape(like.shape)
     return tensors if checksum(tensors) == expected else None
+
+
+def offsets(layout: Layout) -> dict[str, int]:
+    """Where each tensor starts in the stored form."""
+    found, at = {}, _HEADER + len(layout_text(layout))
+    for name, like in layout.items():
+        found[name] = at + -at % _ALIGNMENT
+        at = found[name] + like.nbytes
+    return found
 
 
 def checksum(tensors: Tensors) -> int:
     """A CRC of sums over blocks. It finds what a disk does to a file, and is quicker than a CRC."""
+    return reduce(_with_piece, serialised(tensors), 0)
+
+
+def write(file: BinaryIO, tensors: Stream) -> int:
+    """Write the stored form, and return its `checksum`."""
     total = 0
     for piece in serialised(tensors):
-        whole = len(piece) - len(piece) % (8 * _ALIGNMENT)
-        if whole:
-            sums = piece[:whole].view(np.uint64).reshape(-1, _ALIGNMENT).sum(axis=1)
-            total = zlib.crc32(sums.data, total)
-        total = zlib.crc32(piece[whole:].data, total)
+        file.write(piece.data)
+        total = _with_piece(total, piece)
     return total
 
 
-class Store:
-    """One node's files in one run. Only their owner can read them."""
+def read(path: Path, expected: int) -> dict[str, Array] | None:
+    """What `write` was given, or None unless the file is there and has this checksum."""
+    try:
+        if os.name != "posix":  # Elsewhere, a file that is mapped cannot be replaced.
+            return parsed(np.fromfile(path, np.uint8), expected)
+        with path.open("rb") as file:
+            return parsed(mapped(file.fileno()), expected)
+    except (OSError, ValueError):
+        return None
 
-    def __init__(self, folder: Path, run: int, node: int, cap: float) -> None:
+
+def _with_piece(total: int, piece: Array) -> int:
+    whole = len(piece) - len(piece) % (8 * _ALIGNMENT)
+    if whole:
+        sums = piece[:whole].view(np.uint64).reshape(-1, _ALIGNMENT).sum(axis=1)
+        total = zlib.crc32(sums.data, total)
+    return zlib.crc32(piece[whole:].data, total)
+
+
+class Store:
+    """One node's files in one run. Only their owner can read them.
+
+    `cap` is in bytes, for all nodes and runs that share the folder. None is `default_cap`.
+    """
+
+    def __init__(self, folder: Path, run: int, node: int, cap: float | None) -> None:
         self._folder, self._run, self._node, self._cap = folder, run, node, cap
 
-    def write(self, slot: str, tensors: Tensors) -> bool:
-        """Replace a slot's file at a stroke, and say whether that worked."""
+    def write(self, slot: str, tensors: Tensors) -> int | None:
+        """Replace a slot's file at a stroke. Returns its checksum, or None if that failed."""
         partial = None
         try:
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
             self._make_room(slot, sum(tensor.nbytes for tensor in tensors.values()))
             handle, partial = tempfile.mkstemp(_SUFFIX, "partial-", self._folder)
             with os.fdopen(handle, "wb") as file:
-                file.writelines(piece.data for piece in serialised(tensors))
+                total = write(file, tensors)
             Path(partial).replace(self._path(slot))
         except OSError as error:
             logger.warning(
@@ -121,15 +181,12 @@ class Store:
             if partial:
                 _remove(Path(partial))
             self.remove(slot)
-            return False
-        return True
+            return None
+        return total
 
     def read(self, slot: str, expected: int) -> dict[str, Array] | None:
         """What `write` was given, or None unless the file is there and has this checksum."""
-        try:
-            return parsed(_contents(self._path(slot)), expected)
-        except (OSError, ValueError):
-            return None
+        return read(self._path(slot), expected)
 
     def remove(self, slot: str) -> None:
         _remove(self._path(slot))
@@ -142,29 +199,26 @@ class Store:
 
         This run's files stay. Its nodes take turns, so each would push out the next one's.
         """
-        foreign, used = [], size
+        foreign, used, replaced = [], size, 0
         for path in self._folder.glob(f"*{_SUFFIX}"):
             with suppress(OSError):
                 status = path.stat()
                 if path != self._path(slot):
                     used += status.st_size
+                else:
+                    replaced = status.st_size
                 if not path.name.startswith(f"{self._run}-"):
                     foreign.append((status.st_mtime, status.st_size, path))
+        cap = self._cap
+        if cap is None:
+            cap = default_cap(self._folder, size, used - size + replaced)
         for written, length, path in sorted(foreign):
             is_stale = time.time() - written > STALE_SECONDS
-            if is_stale or (used > self._cap >= size and not path.name.startswith("partial-")):
+            if is_stale or (used > cap >= size and not path.name.startswith("partial-")):
                 _remove(path)
                 used -= length
-        if used > self._cap:
-            raise OSError(errno.EDQUOT, f"it may hold {self._cap / 2**20:,.0f} MB")
-
-
-def _contents(path: Path) -> Array:
-    """Mapped, which spares a copy, where a file that is mapped can still be replaced."""
-    if os.name != "posix":
-        return np.fromfile(path, np.uint8)
-    with path.open("rb") as file:
-        return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+        if used > cap:
+            raise OSError(errno.EDQUOT, f"it may hold {cap / 2**20:,.0f} MB")
 
 
 def _remove(path: Path) -> None:

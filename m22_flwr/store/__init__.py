@@ -1,0 +1,9 @@
+"""Tensors by name, read when they are asked for, and in their own dtype.
+
+lazy         a tensor whose values are made a block at a time
+npy          one tensor as Flower serialises it
+files        many tensors in a file, and a node's folder of such files
+scratch      the server's temporary folder
+safetensors  a checkpoint's file or folder, as a base
+base         digests, by which a node finds the server's tensors among its own
+"""
