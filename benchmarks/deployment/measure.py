@@ -16,6 +16,8 @@ from benchmarks.deployment.site import SUPERLINK, Site
 from benchmarks.deployment.terminals import CommandError
 from m22_flwr.arrays import Array, Tensors
 
+#: In the run's folder. A node may add a line to it with its process's peak, in bytes.
+PEAKS_FILE = "node-peaks.txt"
 _ROUND_PATIENCE_SECONDS = 1800
 _ENTRY = """from benchmarks.deployment import {module}
 
@@ -53,6 +55,9 @@ class Measurement:
     #: Of all processes of the nodes together, and of the SuperLink with its ServerApp.
     nodes_cpu_seconds: float
     server_cpu_seconds: float
+    #: Bytes: the peak of the ServerApp's process, and of any of a ClientApp's, if it tells.
+    server_peak: int | None = None
+    node_peak: int | None = None
 
 
 def measure(
@@ -87,7 +92,7 @@ def measure(
             raise CommandError(f"A round failed.\n\nThe nodes:\n{outputs}\nThe server:\n{log}")
 
         # The start has a mark, and each round has two: after its training, and at its end.
-        marks = report["marks"]
+        marks, peaks = report["marks"], home / PEAKS_FILE
         starts, began = range(0, 2 * rounds, 2), marks[0]["time"]
         measurement = Measurement(
             rounds=[_span(relays, marks[at], marks[at + 2]) for at in starts],
@@ -99,6 +104,8 @@ def measure(
             down=sum(relay.down.bytes() for relay in relays),
             nodes_cpu_seconds=round(sum(terminal.cpu_seconds() for terminal in terminals), 1),
             server_cpu_seconds=round(site.superlink.cpu_seconds(), 1),
+            server_peak=report["peak"],
+            node_peak=max(map(int, peaks.read_text().split())) if peaks.exists() else None,
         )
         with np.load(home / "trained.npz") as trained:
             return measurement, dict(trained)

@@ -1,9 +1,11 @@
 """The ServerApp of the deployment benchmarks: FedAvg with its federated evaluation."""
 
 import json
+import sys
 import time
 from dataclasses import asdict
 from pathlib import Path
+from resource import RUSAGE_SELF, getrusage
 from typing import Any
 
 import numpy as np
@@ -49,11 +51,14 @@ def serve(grid: Grid, context: Context) -> None:
     with np.load(folder / "model.npz") as stored:
         initial = ArrayRecord({name: Array(tensor) for name, tensor in stored.items()})
     result = strategy.start(grid, initial, int(config["rounds"]), evaluate_fn=mark)
+    # Linux counts it in kB, and macOS in bytes.
+    peak = getrusage(RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
     trained: dict[str, Any] = {name: array.numpy() for name, array in result.arrays.items()}
     np.savez(folder / "trained.npz", **trained)
     report = {
         "marks": marks,
+        "peak": peak,
         "evaluations": [dict(each) for each in result.evaluate_metrics_clientapp.values()],
         "ledger": [asdict(entry) for entry in ledger],
     }

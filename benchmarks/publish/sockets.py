@@ -1,6 +1,7 @@
 """Figures from real sockets: the headline run, and who gains."""
 
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 from benchmarks.gains.table import table as gains_table
@@ -57,3 +58,24 @@ def overhead(results: Path) -> str:
 
 def _bytes(run: dict[str, Any]) -> int:
     return int(run["up"] + run["down"])
+
+
+def billion(results: Path) -> str:
+    return billion_table(results / "billion.json")
+
+
+def billion_table(path: Path) -> str:
+    run = read(path)
+    rows = [
+        (number, f"{span['up'] / 1e6:,.1f}", f"{span['down'] / 1e6:,.1f}", f"{span['seconds']:.0f}")
+        for number, span in enumerate(run["rounds"], start=1)
+    ]
+    model = 2 * run["values"]
+    ratio = 3 * model * len(rows) / (run["up"] + run["down"])
+    text = (
+        f"The sockets carried {(run['up'] + run['down']) / 1e6:,.0f} MB in all, {ratio:.0f} times "
+        f"less than the arrays of a plain run. The model takes {model / 1e9:.1f} GB. The ClientApp "
+        f"peaked at {run['node_peak'] / 1e9:.1f} GB, and the ServerApp at "
+        f"{run['server_peak'] / 1e9:.1f} GB."
+    )
+    return table(("Round", "Up, MB", "Down, MB", "Seconds"), rows) + "\n" + fill(text, 100)

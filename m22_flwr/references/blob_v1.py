@@ -14,6 +14,7 @@ from m22_flwr.model.decoding import decode_model
 from m22_flwr.references.blob import MAGIC, Blob, read_sections
 from m22_flwr.references.probes import PROBES, agree, probes
 from m22_flwr.store.files import Copy
+from m22_flwr.store.npy import detached
 
 #: What a released node says when it cannot build a model, and what a released server looks for.
 NEEDS_MODEL = "M22 needs the model again"
@@ -56,4 +57,4 @@ def follow(data: bytes, load_copy: Callable[[], Copy | None]) -> tuple[Blob, Cop
     require(is_whole or agree(probes(arrays), np.array(stated)), "the node's copy has drifted")
     keep, shared = bool(flags & _KEEP), bool(flags & _SHARED)
     blob = Blob(name=name, keep=keep, shared=shared, checksum=checksum)
-    return blob, Copy(name, version, arrays)
+    return blob, Copy(name, version, detached(arrays))

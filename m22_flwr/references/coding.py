@@ -28,7 +28,7 @@ from m22_flwr.references.blob import ENVELOPE_BYTES, Blob
 from m22_flwr.references.history import History
 from m22_flwr.references.probes import agree, probes
 from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, reader, rows_in, whole
-from m22_flwr.store.npy import serialised, view
+from m22_flwr.store.npy import detached
 
 # A reference whose difference has more than this share of the model's energy is of another model.
 _FOREIGN = 0.5
@@ -137,15 +137,14 @@ def encode(
 
 
 def decode(blob: Blob, reference: Stream) -> dict[str, Array]:
-    """The model in `blob`, as views of NPY bytes. So Flower can be given it with no copy."""
+    """The model in `blob`."""
     pool = dict(reference)
     for payload, source in ((blob.folded, reference), (blob.changed, reference), (blob.whole, {})):
         if payload:
             pool |= stream_model(opened(payload, source), source)
     names = list(pool)
     require(all(0 <= place < len(names) for place in blob.order), "a tensor has no place")
-    stream = {names[place]: pool[names[place]] for place in blob.order} or pool
-    model = {name: view(data) for name, data in serialised(stream).items()}
+    model = detached({names[place]: pool[names[place]] for place in blob.order} or pool)
     is_right = not blob.probes or agree(probes(model), np.array(blob.probes))
     require(is_right, "the node's copy has drifted from the server's")
     return model

@@ -38,6 +38,8 @@ _MOST_MODELS = 64
 _LEAST_CAP = 4 * 2**30
 # And no more than this share of the space that the disk has for it.
 _DISK_SHARE = 0.5
+# A system has one of the last two flags: not to follow a link, and not to translate line ends.
+_OVERWRITE = os.O_WRONLY | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
 
 
 @dataclass(frozen=True)
@@ -132,13 +134,16 @@ def write(file: BinaryIO, tensors: Stream) -> int:
     return total
 
 
-def read(path: Path, expected: int) -> dict[str, Array] | None:
-    """What `write` was given, or None unless the file is there and has this checksum."""
+def read(path: Path, expected: int, *, is_read_once: bool) -> dict[str, Array] | None:
+    """What `write` was given, or None unless the file is there and has this checksum.
+
+    What `is_read_once` takes no memory. Anything else stays in memory while it is referred to.
+    """
     try:
         if os.name != "posix":  # Elsewhere, a file that is mapped cannot be replaced.
             return parsed(np.fromfile(path, np.uint8), expected)
         with path.open("rb") as file:
-            return parsed(mapped(file.fileno()), expected)
+            return parsed(mapped(file.fileno(), gives_back=is_read_once), expected)
     except (OSError, ValueError):
         return None
 
@@ -161,15 +166,17 @@ class Store:
         self._folder, self._run, self._node, self._cap = folder, run, node, cap
 
     def write(self, slot: str, tensors: Tensors) -> int | None:
-        """Replace a slot's file at a stroke. Returns its checksum, or None if that failed."""
-        partial = None
+        """Replace a slot's file. Returns its checksum, or None if that failed.
+
+        The old file is written over, which takes a third of the time that a new one does. If that
+        is cut short, no checksum fits the file. `tensors` must not be views of it.
+        """
         try:
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
             self._make_room(slot, sum(tensor.nbytes for tensor in tensors.values()))
-            handle, partial = tempfile.mkstemp(_SUFFIX, "partial-", self._folder)
-            with os.fdopen(handle, "wb") as file:
+            with open(os.open(self._path(slot), _OVERWRITE, 0o600), "wb") as file:  # noqa: PTH123
                 total = write(file, tensors)
-            Path(partial).replace(self._path(slot))
+                file.truncate()
         except OSError as error:
             logger.warning(
                 "M22: this node cannot keep its %s in %s (%s), and goes on without. Name another "
@@ -178,15 +185,13 @@ class Store:
                 self._folder,
                 error.strerror,
             )
-            if partial:
-                _remove(Path(partial))
             self.remove(slot)
             return None
         return total
 
     def read(self, slot: str, expected: int) -> dict[str, Array] | None:
         """What `write` was given, or None unless the file is there and has this checksum."""
-        return read(self._path(slot), expected)
+        return read(self._path(slot), expected, is_read_once=True)
 
     def remove(self, slot: str) -> None:
         _remove(self._path(slot))
@@ -214,6 +219,7 @@ class Store:
             cap = default_cap(self._folder, size, used - size + replaced)
         for written, length, path in sorted(foreign):
             is_stale = time.time() - written > STALE_SECONDS
+            # An earlier release writes such a file first, and may be about to rename it.
             if is_stale or (used > cap >= size and not path.name.startswith("partial-")):
                 _remove(path)
                 used -= length

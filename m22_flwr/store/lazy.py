@@ -122,16 +122,17 @@ def _mapped_file(array: Array) -> mmap.mmap | None:
     while isinstance(owner, np.ndarray):
         owner = owner.base
     owner = owner.obj if isinstance(owner, memoryview) else None
-    return owner if isinstance(owner, _ReadOnlyFile) else None
+    return owner if isinstance(owner, _PassingFile) else None
 
 
-class _ReadOnlyFile(mmap.mmap):
-    """A file whose pages can be given back, since nothing has changed them."""
+class _PassingFile(mmap.mmap):
+    """A read-only file whose pages are given back. Another reading would map them again."""
 
 
-def mapped(descriptor: int) -> Array:
-    """The bytes of an open file. Reading it by blocks leaves none of it in this process."""
-    return np.frombuffer(_ReadOnlyFile(descriptor, 0, access=mmap.ACCESS_READ), np.uint8)
+def mapped(descriptor: int, *, gives_back: bool = True) -> Array:
+    """The bytes of an open file. If it `gives_back`, what has been read leaves the process."""
+    kind = _PassingFile if gives_back else mmap.mmap
+    return np.frombuffer(kind(descriptor, 0, access=mmap.ACCESS_READ), np.uint8)
 
 
 def _copy_and_unmap(block: Array, file: mmap.mmap) -> Array:

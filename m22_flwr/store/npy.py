@@ -56,6 +56,11 @@ def serialised(model: Stream) -> dict[str, bytes]:
     return {name: found[name] for name in model}
 
 
+def detached(model: Stream) -> dict[str, Array]:
+    """`model` as views of its NPY bytes. It then needs no file, and Flower no copy of it."""
+    return {name: view(data) for name, data in serialised(model).items()}
+
+
 def _bytes_under(tensor: Tensor) -> bytes | None:
     """The bytes that end with all values of `tensor`, if it is a view of some."""
     owner: object = tensor

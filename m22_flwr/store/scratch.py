@@ -28,7 +28,7 @@ class Stored:
 
     def tensors(self) -> dict[str, Array] | None:
         """Views of the file, or None if it is gone or damaged."""
-        found = files.read(self._path, self._checksum)
+        found = files.read(self._path, self._checksum, is_read_once=False)
         return None if found is None else {name: found[name] for name in self._layout}
 
     def tensor(self, name: str) -> Array:

@@ -53,6 +53,8 @@ class Member:
     fails: bool = False
     #: What becomes of its next messages, one each. `Fleet.push_messages` has the choices.
     faults: list = field(default_factory=list)
+    #: The SuperLink then gives its messages an empty id.
+    has_left: bool = False
     #: How long a message takes.
     seconds: float = 0.0
 
@@ -103,7 +105,10 @@ class Fleet:
     def push_messages(self, messages):
         ids = []
         for message in messages:
-            ids.append(key := f"id{next(self._ids)}")
+            has_left = self.members[message.metadata.dst_node_id].has_left
+            ids.append(key := "" if has_left else f"id{next(self._ids)}")
+            if has_left:
+                continue
             vars(message.metadata).update(_message_id=key, _run_id=self.run.run_id)
             message, node = transported(message), message.metadata.dst_node_id
             self.sent.append(transported(message))

@@ -1,5 +1,6 @@
 """A node that holds the pretrained weights is sent only what it lacks."""
 
+import ml_dtypes
 import numpy as np
 import pytest
 
@@ -125,3 +126,57 @@ def test_a_function_that_gives_no_arrays_costs_bytes_and_is_named(given, clock, 
 def test_arrays_in_place_of_a_function_are_refused_with_the_fix():
     with pytest.raises(SettingsError, match="base=lambda context"):
         M22Mod(base=PRETRAINED)
+
+
+def test_a_path_serves_as_the_base_of_a_node_and_of_a_resumed_server(tmp_path, clock):
+    pytest.importorskip("safetensors.numpy").save_file(PRETRAINED, tmp_path / "model.safetensors")
+    checkpoint = StartDriver(Fleet([Member()], clock), **BOTH).run(2).model
+    fleet = Fleet([Member(base=tmp_path), Member(base=lambda context: str(tmp_path))], clock)
+    server = StartDriver(fleet, checkpoint, base=tmp_path / "model.safetensors", **BOTH).run(1)
+    assert [entry.downlink for entry in server.ledger] == ["base", "base"]
+    np.testing.assert_array_equal(fleet.calls[0].model["frozen"], PRETRAINED["frozen"])
+
+
+@pytest.mark.parametrize("dtype", [ml_dtypes.bfloat16, np.float16])
+def test_a_base_serves_a_server_that_has_rounded_it(dtype, clock):
+    rounded = {name: tensor.astype(dtype).astype("f4") for name, tensor in PRETRAINED.items()}
+    fleet = Fleet([holding(PRETRAINED)], clock)
+    assert StartDriver(fleet, rounded, **BOTH).run(1).ways(1) == ["base"]
+    assert_same(fleet.calls[0].model, rounded)
+
+
+def test_a_resumed_server_pairs_its_base_by_values_and_says_how_much_that_is(clock, log):
+    """As under peft: other names, another order, tensors of one shape, and a new adapter."""
+    rng = np.random.default_rng(0)
+    file = {f"layer.{at}.weight": rng.normal(size=(96, 96)).astype("f4") for at in (2, 0, 1)}
+    model = {f"base_model.model.{n[:7]}.base_layer.weight": file[n] for n in sorted(file)}
+    model["base_model.model.layer.1.base_layer.weight"] = file["layer.1.weight"] + 0.01
+    model["lora"] = rng.normal(size=(96, 96)).astype("f4")
+    fleet = Fleet([holding(file, train=lambda model, *_: model)], clock)
+    assert StartDriver(fleet, model, base=file, **BOTH).run(1).ways(1) == ["base"]
+    for name in list(model)[0:3:2]:
+        np.testing.assert_array_equal(fleet.calls[0].model[name], model[name])
+    assert any("holds 75.0% of the initial model" in line for line in log)
+
+
+def test_a_small_new_head_arrives_as_finely_as_a_whole_model(clock):
+    head = {"head": np.random.default_rng(0).normal(size=(2, 128)).astype("f4")}
+    body = {"body": np.random.default_rng(1).normal(size=(400, 256)).astype("f4")}
+    drift = {"train": lambda model, *_: {n: t + 0.01 * t[::-1] for n, t in model.items()}}
+    fleet = Fleet([holding(body, **drift) for _ in range(20)], clock)
+    server = StartDriver(fleet, body | head, **BOTH).run(2, share=0.1)
+    for call in fleet.calls:
+        assert (
+            distance({"head": call.model["head"]}, {"head": server.jobs[call.job]["head"]}) < 0.02
+        )
+
+
+def test_a_base_that_lacks_most_of_the_model_costs_no_more_than_none(clock):
+    model = PRETRAINED | {"weight": np.random.default_rng(0).normal(size=(256, 256)).astype("f4")}
+
+    def bytes_down(base):
+        fleet = Fleet([Member(base=base) for _ in range(4)], clock)
+        StartDriver(fleet, model, **BOTH).run(8, share=0.5)
+        return fleet.down
+
+    assert bytes_down(lambda context: [model["frozen"]]) < bytes_down(None)

@@ -80,7 +80,7 @@ def test_a_full_disk_leaves_no_part_of_a_file(large, tmp_path, monkeypatch):
 
     _, story, _ = trained(
         tmp_path,
-        before_round=lambda n: n == 2 and monkeypatch.setattr("pathlib.Path.replace", full),
+        before_round=lambda n: n == 2 and monkeypatch.setattr("m22_flwr.store.files.write", full),
     )
     assert [kind for kind, _ in story] == ["whole", "change", "whole"]
     assert not list(tmp_path.iterdir())

@@ -1,9 +1,11 @@
 """What stands above M22 sees ordinary messages, and one owner matches, times and counts them."""
 
 import pickle
+import shutil
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -236,3 +238,42 @@ def test_a_rounds_line_has_the_change_that_went_down_with_evaluation(driver, clo
     change = (server.ledger.downlink_bytes - server.ledger[:2].downlink_bytes) / 2
     assert server.ways(1)[-1] == "kept"
     assert last.endswith(f" {32 * change / MODEL_BYTES:.2f} down")
+
+
+@pytest.mark.parametrize("driver", ["poll", "push"])
+@pytest.mark.parametrize("rounds_before", [0, 1])
+def test_a_node_that_has_just_left_is_not_waited_for(driver, rounds_before, clock):
+    fleet = fleet_of(3, clock)
+    server = DRIVERS[driver](fleet, **BOTH).run(rounds_before)
+    fleet.members[2].has_left = True
+    server.train()
+    assert clock.now < 1
+    errors = [reply.metadata.src_node_id for reply in server.replies if reply.has_error()]
+    assert (errors, len(server.replies)) == ([2], 3)
+    assert sorted(entry.status for entry in server.ledger[-3:]) == ["failed", "ok", "ok"]
+
+
+def test_the_server_names_each_cap_that_costs_bytes(monkeypatch, warnings, clock):
+    monkeypatch.setattr("m22_flwr.flower.node.state.MOST_CONTEXT_BYTES", 1000)
+    StartDriver(fleet_of(1, clock, config={"m22-state-mb": 0}), **BOTH).run(3)
+    assert sum("node 1 cannot keep its copy" in line for line in warnings) == 1
+    monkeypatch.setenv("M22_SERVER_MB", "0")
+    StartDriver(fleet_of(4, clock), **BOTH).run(4, share=0.5)
+    assert sum("M22_SERVER_MB" in line for line in warnings) == 1
+
+
+@pytest.mark.parametrize(
+    ("model", "free", "cap"), [(0.001, 1000, 4), (4, 1000, 256), (4, 90, 50), (4, 0, 5)]
+)
+def test_the_default_cap_follows_the_model_and_the_disk(monkeypatch, tmp_path, model, free, cap):
+    """In gigabytes, for a folder that holds 10 already."""
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=free * 2**30))
+    assert files.default_cap(tmp_path, model * 2**30, 10 * 2**30) == cap * 2**30
+
+
+def test_a_temporary_folder_that_was_deleted_is_made_again(monkeypatch, tmp_path, clock, warnings):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "tmp"))
+    server = StartDriver(fleet_of(2, clock), **BOTH).run(2)
+    shutil.rmtree(tmp_path / "tmp")
+    assert server.run(3).ways(1) == ["whole", "change", "whole", "change", "change"]
+    assert (len(list((tmp_path / "tmp").iterdir())), warnings) == (1, [])

@@ -130,7 +130,7 @@ class Sum:
         mean: dict[str, Tensor] = {}
         for name, dtype in (self._dtypes or {}).items():
             start = self._start(name, total)
-            if not updates[name]:
+            if not (updates[name] or name in self._whole):
                 mean[name] = retyped(start, dtype)
                 continue
             rng = np.random.default_rng(derived_seed(self.sent.checksum, name))
