@@ -13,6 +13,8 @@ from benchmarks.speed.node import resident
 from m22_flwr import M22Mod
 
 _STEP_SIZE = 1e-3
+# Its square is the size of a step's one strong direction, which has half of the energy.
+_STRONG = 0.017
 
 
 def _note_peak(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
@@ -32,6 +34,9 @@ def train(message: Message, context: Context) -> Message:
     for name, array in message.content.array_records["arrays"].items():
         tensor = array.numpy().view(bfloat16).astype(np.float32)
         tensor += _STEP_SIZE * (rng.random(tensor.shape, np.float32) - 0.5)
+        tensor += np.outer(
+            *(_STRONG * rng.standard_normal(side, np.float32) for side in tensor.shape)
+        )
         trained[name] = Array(tensor.astype(bfloat16))
     metrics = MetricRecord({"num-examples": 1})
     return Message(RecordDict({"arrays": trained, "metrics": metrics}), reply_to=message)

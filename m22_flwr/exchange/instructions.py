@@ -35,6 +35,8 @@ class Instructions:
     policy: Policy | None = None
     #: Whether the node adds the projections of its update.
     projects: bool = False
+    #: Whether it adds their concentration too.
+    tells_concentration: bool = False
 
     def to_text(self, reference: Tensors | None = None) -> str:
         """One line of JSON: a single string fits into the config of any API."""
@@ -54,6 +56,7 @@ class Instructions:
                 "ceiling": _plain(policy.max_rate),
                 "structure": policy.keeps_structure,
                 "projections": self.projects,
+                "concentration": self.tells_concentration,
             }
             if policy.subspace:
                 folds = (
@@ -98,6 +101,7 @@ class Instructions:
             feedback=feedback,
             policy=policy,
             projects=bool(newer and newer.get("projections")),
+            tells_concentration=bool(newer and newer.get("concentration")),
         )
 
 

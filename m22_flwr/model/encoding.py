@@ -32,7 +32,7 @@ from m22_flwr.model.report import GAIN_UNIT, Report, Trailer
 from m22_flwr.model.routes import Frame, Kind, Route
 from m22_flwr.model.routing import Routing
 from m22_flwr.model.shares import PART_ROUTE_BITS, Part, own_energy, rescale, share_out
-from m22_flwr.model.subspace import folded
+from m22_flwr.model.subspace import folded, slope_correction
 from m22_flwr.store.lazy import Stream, Tensor
 
 # What travels exactly counts against the budget up to this share of it, and comes on top if more.
@@ -153,6 +153,8 @@ def _given(
         route = routing.routes[name]
         if subspace and route.fold > 1:
             update = folded(update, route.fold, subspace.key, name, mean=is_mean)
+            if not is_mean:
+                update *= slope_correction(update, energies[name])
         given[name] = scaled(update, route.exponent) if route.exponent else update
     return given, parts
 

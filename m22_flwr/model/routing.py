@@ -11,6 +11,7 @@ from m22_flwr.bitstream.layout import (
     in_wire_order,
     is_float,
     is_number,
+    like_of,
     placeholder,
 )
 from m22_flwr.bitstream.stream import Writer
@@ -33,7 +34,7 @@ from m22_flwr.model.matching.matcher import Match, Matcher
 from m22_flwr.model.matching.search import Nearest, Ties
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.routes import Kind, Route
-from m22_flwr.store.lazy import Stream, Tensor, blocks, retyped
+from m22_flwr.store.lazy import Stream, Tensor, blocks, blockwise, retyped
 
 # In a whole model, a tensor this short costs little more exactly, and may be a setting.
 _SHORT = 16
@@ -70,6 +71,8 @@ class Routing:
         self.unmatched: list[str] = []
         self.lost: list[str] = []
         self._allowance, self._is_lossless = allowance, lossless
+        #: Tensors whose zeros all arrive by their mask, whatever their update is there.
+        self._masked: set[str] = set()
         self._matcher = Matcher({} if policy.whole else reference)
         self._ties, self._sent_extremes = Ties(), SentExtremes(reference)
         self._variances = running_moments(model)[1]
@@ -137,6 +140,10 @@ class Routing:
         is_trained = policy.is_reply and route.source and not (palette or self._is_lossless)
         loaded = as_loaded(start, tensor) if is_trained else start
         self.updates[name] = update_of(tensor, loaded, route.form)
+        if name in self._masked:
+            self.updates[name] = blockwise(
+                _unless_zero, like_of(self.updates[name]), self.updates[name], tensor
+            )
         return route
 
     def _pair_moments(self) -> None:
@@ -230,6 +237,8 @@ class Routing:
             if self._affords(len(out.finish())):
                 if is_vital and missed > _MANY_ZEROS * zero.size:
                     self.lost.append(name)
+                if not missed:
+                    self._masked.add(name)
                 return zeros
         if is_vital and share > _MANY_ZEROS:
             self.lost.append(name)
@@ -262,6 +271,11 @@ def source_of(route: Route, reference: Stream) -> Tensor:
 def is_text_for_numbers(tensor: Array, namesake: Array) -> bool:
     """Whether a strategy that computes on `namesake` would fail on `tensor`."""
     return is_number(namesake.dtype) and not is_number(tensor.dtype) and tensor.dtype.kind in "SUV"
+
+
+def _unless_zero(update: Array, tensor: Array) -> Array:
+    """A value that drops to zero would take the bits, and cause the noise, of a large step."""
+    return np.where(tensor == 0, 0, update)
 
 
 def _has_same_extremes(tensor: Array, source: Array) -> bool:

@@ -19,6 +19,8 @@ from m22_flwr.store.lazy import Lazy, Read, Tensor, is_at_hand, reader, spans
 
 # Shorter rows cannot be folded finely, so such a tensor counts as one row.
 _LEAST_ROW = 64
+# Random signs keep an update's energy, to within this factor, unless few values have most of it.
+_MOST_BY_CHANCE = 1.25
 
 
 def folded_shape(shape: tuple[int, ...], fold: int) -> tuple[int, int]:
@@ -38,6 +40,16 @@ def folded(update: Tensor, fold: int, key: int, name: str, *, mean: bool) -> Arr
     if mean:
         sums /= _group_sizes(columns, sums.shape[1])
     return sums
+
+
+def slope_correction(sums: Array, update_energy: float) -> float:
+    """The factor on an update's `sums` that makes their unfolding as long, along it, as itself.
+
+    That is 1 for an update that is independent of its signs. But a node may be the server of other
+    nodes, whose mean was unfolded under these very signs. Its sums are then `fold` times too large.
+    """
+    sums_energy = dot(sums, sums)
+    return update_energy / sums_energy if sums_energy > _MOST_BY_CHANCE * update_energy else 1.0
 
 
 def unfolded(sums: Tensor, shape: tuple[int, ...], key: int, name: str) -> Tensor:

@@ -6,12 +6,19 @@ Those marked "tuned" were chosen on seed 0 of the tasks in docs/benchmarks.md.
 #: Bytes. Flower's smallest exchange costs a node about 12 kB, so a smaller payload saves little.
 LEAST_BYTES = 8_000
 
-#: Values. A model with so many bears as much noise from compression as from training itself. It
-#: bears more with the root of its size, since few directions of a large model matter. Tuned.
+#: A factor on all noise that is allowed, for each quality but "exact".
+HARM = {"high": 0.25, "normal": 1.0, "low": 4.0}
+
+#: Values. The first guess is: allowed noise = training's noise × √(values / this). A large model
+#: bears more, since few of its directions matter. Tuned.
 VALUES_FOR_EQUAL_NOISE = 140_000
 
 #: The most noise that any aggregate gets. No task has shown that a larger model bears more.
 MOST_NOISE = 12.0
+
+#: The noise that a white update bears, over its own: there, both do the same harm. A concentration
+#: of κ allows (κ − 1)² more. Tuned on private SGD on the digits.
+WHITE_NOISE = 0.1
 
 #: Training's own noise counts as at least this: nodes that agree still draw their batches.
 LEAST_TRAINING_NOISE = 0.25
@@ -21,6 +28,20 @@ NOISE_GROWTH = 1.5
 
 #: The most that undoing the last round's noise may take of a round's progress.
 MOST_PUSHBACK = 0.25
+
+#: The most of a node's update that may go into undoing the error of its model. Healthy training on
+#: the digits has 0.01 to 0.06, at 4 bits.
+MOST_UNDOING = 0.2
+
+#: A factor. A measurement must be able to rule out so many times that.
+MOST_HIDDEN = 5.0
+
+#: Bits. The most that undoing adds to the downlink, and how fast they go again in a round.
+MOST_FINER_BITS = 12.0
+FADING_BITS = 0.25
+
+#: The most of a step that a promised weighted sum may leave unexplained. Adam's first leaves 0.36.
+MOST_NONLINEAR = 0.15
 
 #: A reply's noise where the strategy may act on single replies. It lengthens an update by 2%.
 FAITHFUL_NOISE = 0.04
@@ -46,6 +67,9 @@ SMALL_TENSOR = 32_768
 
 #: A subspace is widened when the model moves less than this share of what training asks, in energy.
 KEEPS_UP = 0.5
+
+#: Rounds after which a subspace that was widened may narrow again. Each widening doubles them.
+PATIENCE = 3
 
 #: Bits a value for a whole model whose error is averaged over nodes, or repaired by later changes.
 WHOLE_RATE = 4.0

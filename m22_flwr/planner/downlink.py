@@ -45,6 +45,22 @@ def is_worth_an_inquiry(model: Tensors) -> bool:
     return c.WHOLE_RATE * float_count(model) / 8 > c.LEAST_BYTES
 
 
+def finer_bits(settings: Adaptive, record: Record) -> float:
+    """The bits to add to the downlink, after a round that has shown this `record`.
+
+    Bits are added where undoing is seen, and where the error is so much larger than the update that
+    it would hide any undoing. Each bit halves what chance hides, and at least halves the undoing.
+    """
+    if record.undoing is None or settings.quality == "exact":
+        return record.finer_bits
+    (least, most), allowed = record.undoing, c.MOST_UNDOING * c.HARM[settings.quality]
+    if (excess := max(least, most / c.MOST_HIDDEN) / allowed) > 1:
+        return min(record.finer_bits + math.log2(excess), c.MOST_FINER_BITS)
+    if most < allowed / 4:
+        return max(record.finer_bits - c.FADING_BITS, 0)
+    return record.finer_bits
+
+
 def plan_downlink(
     setting: Adaptive | Codec,
     rates: TensorRates,
@@ -117,17 +133,20 @@ def _chosen(
     # An old reference leaves a larger error. Nodes with copies of their own average theirs away.
     averaging = 1 if is_shared or option.kind == "base" else situation.nodes
     change_rate = c.CHANGE_RATE + math.log2(max(option.age / averaging, 1)) / 4
-    folded_rate = c.FOLDED_RATE * ways.short_values / max(float_count(ways.folded), 1)
+    # A bit more leaves a quarter of the noise. Below the normal rates, a copy cannot keep up.
+    finer = record.finer_bits + max(-math.log2(c.HARM[settings.quality]) / 2, 0)
+    short_share = ways.short_values / max(float_count(ways.folded), 1)
+    folded_rate = (c.FOLDED_RATE + finer) * short_share
     # Changes inside a subspace never repair what a whole model got wrong outside it.
     error_stays = is_shared and (record.fold or 1) > 1
     whole_rate = c.LASTING_RATE if error_stays else c.WHOLE_RATE
     # Training that undoes errors turns those of a node's model into errors of its update.
-    extra = math.log2(1 + record.pushback / c.REPLACED_TOLERANCE) / 2
+    extra = finer + math.log2(1 + record.pushback / c.REPLACED_TOLERANCE) / 2
     return Codecs(
         folded=Unbiased(rate=bounded(folded_rate, float_count(ways.folded), cap)),
         changed=M22Plus(rate=bounded(change_rate + extra, values, cap)),
         whole=Unbiased(rate=bounded(whole_rate + extra, values, None)),
-        policy=Policy(rates=rates, tolerance=tolerance(record) / 2, max_rate=cap),
+        policy=Policy(rates=rates, tolerance=tolerance(settings, record) / 2, max_rate=cap),
     )
 
 

@@ -5,6 +5,8 @@ it keeps inner products to about 9%. So a few hundred numbers tell the true aggr
 """
 
 from collections.abc import Set
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -42,11 +44,23 @@ def project(updates: Stream) -> Array:
     return total
 
 
-def pack_projections(projections: Array) -> bytes:
-    with np.errstate(over="ignore"):
-        return projections.astype("<f4").tobytes()
+@dataclass(frozen=True)
+class Statement:
+    """What a node says of its true update, in float32."""
 
+    projections: Array
+    #: See `harm.concentration`. Only a server that has asked for it can read it.
+    concentration: float | None = None
 
-def unpack_projections(data: bytes) -> Array | None:
-    """None if `data` holds none."""
-    return np.frombuffer(data, "<f4") if len(data) == PROJECTION_BYTES else None
+    def pack(self) -> bytes:
+        more = [] if self.concentration is None else [self.concentration]
+        with np.errstate(over="ignore"):
+            return np.append(self.projections, more).astype("<f4").tobytes()
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self | None:
+        """None if `data` holds none."""
+        if len(data) not in (PROJECTION_BYTES, PROJECTION_BYTES + 4):
+            return None
+        projections, more = np.split(np.frombuffer(data, "<f4"), [PROJECTIONS])
+        return cls(projections, float(more[0]) if len(more) and 0 < more[0] < np.inf else None)

@@ -1,13 +1,14 @@
 """What the rounds so far have shown: all that the planner knows of the replies."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from m22_flwr.arrays import Array
 from m22_flwr.planner.constants import FAR_OUT, MOST_DRAWS, NOISE_GROWTH
+from m22_flwr.planner.harm import Undoing
 from m22_flwr.planner.projections import PROJECTIONS
 
 
@@ -22,6 +23,11 @@ class Sample:
     weight: float
     stated: Array | None
     moving: float
+    node: int = 0
+    concentration: float | None = None
+    undoing: Undoing | None = None
+    #: The first values of a few tensors, as the strategy gets them.
+    glimpse: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +53,17 @@ class Record:
     pushback: float = 0.0
     #: How far the model has moved in its subspace, over what training asked. 1 in a fresh one.
     pace: float = 1.0
+    #: How often the subspace has been widened, and the rounds since the fold last changed.
+    widenings: int = 0
+    rounds_at_fold: int = 0
+    #: Of the nodes' updates: see `harm.concentration`.
+    concentration: float | None = None
+    #: The least and the most that the last round's nodes may have spent on their model's error.
+    undoing: tuple[float, float] | None = None
+    #: The bits that this has added to the downlink so far.
+    finer_bits: float = 0.0
+    #: The nodes whose last update was far longer than the others'.
+    outliers: tuple[int, ...] = ()
     #: Projections: the last error, and the sums of true and of decoded aggregates at this fold.
     error: Array = field(default_factory=_zeros, repr=False)
     asked: Array = field(default_factory=_zeros, repr=False)
@@ -59,14 +76,32 @@ def updated(
     """`record` after a round. `decoded` is the weighted sum of what the server got, projected."""
     samples = [each for each in samples if 0 < each.weight < math.inf]
     if fold != record.fold:
-        record = replace(record, asked=_zeros(), made=_zeros(), pace=1.0)
-    record = replace(record, reply_noise=reply_noise, fold=fold, noise=None)
+        widenings = record.widenings + (fold < (record.fold or 1))
+        record = replace(
+            record, asked=_zeros(), made=_zeros(), pace=1.0, widenings=widenings, rounds_at_fold=0
+        )
+    record = replace(
+        record,
+        reply_noise=reply_noise,
+        fold=fold,
+        rounds_at_fold=record.rounds_at_fold + 1,
+        noise=None,
+        undoing=None,
+        outliers=(),
+    )
     if not samples:
         return record
     moving = _median([each.moving for each in samples], [each.weight for each in samples])
     record = replace(record, rounds=record.rounds + 1, moving=moving or record.moving)
 
     trusted = _trusted(samples)
+    known = [each for each in trusted if each.concentration is not None]
+    if known:
+        values = [each.concentration or 0 for each in known]
+        record = replace(record, concentration=_median(values, [each.weight for each in known]))
+    outliers = {each.node for each in samples if each.stated is not None}
+    outliers -= {each.node for each in trusted}
+    record = replace(record, undoing=_undoing(trusted), outliers=tuple(sorted(outliers)))
     weights = np.array([each.weight for each in trusted])
     stated = np.array([each.stated for each in trusted], np.float64)
     if not stated.any():
@@ -106,6 +141,16 @@ def _trusted(samples: Sequence[Sample]) -> list[Sample]:
         return []
     usual = _median([length for _, length in lengths], [each.weight for each, _ in lengths])
     return [each for each, length in lengths if length <= FAR_OUT * usual]
+
+
+def _undoing(samples: Sequence[Sample]) -> tuple[float, float] | None:
+    """The share −⟨u, e⟩ / ⟨u, u⟩ over these replies, less and plus what chance explains."""
+    found = [each.undoing for each in samples if each.undoing]
+    if not 0 < (total := math.fsum(each.update_energy for each in found)) < math.inf:
+        return None
+    share = math.fsum(each.against for each in found) / total
+    chance = FAR_OUT * math.sqrt(math.fsum(each.variance for each in found)) / total
+    return (share - chance, share + chance) if math.isfinite(share + chance) else None
 
 
 def _median(values: Sequence[float], weights: Sequence[float]) -> float:

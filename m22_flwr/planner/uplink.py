@@ -66,15 +66,15 @@ def plan_uplink(
 ) -> UplinkPlan:
     """The plan for replies to `model`, of which only the layout counts."""
     if travels_exactly(settings, model):
-        return UplinkPlan(Uncompressed(), reason="the model is tiny")
-    aggregation = situation.aggregation
+        return UplinkPlan(Uncompressed(), reason="the quality is exact, or the model tiny")
+    aggregation, harm = situation.aggregation, c.HARM[settings.quality]
+    faithful = c.FAITHFUL_NOISE * min(harm, 1)
     if aggregation is Aggregation.PRIVATE:
-        plan = _unfolded(settings, model, Record(), c.FAITHFUL_NOISE, "the strategy is private")
+        plan = _unfolded(settings, model, Record(), faithful, "the strategy is private")
         return replace(plan, reply_noise=None)
 
-    moving = record.moving or float_count(model)
-    capacity = min(math.sqrt(moving / c.VALUES_FOR_EQUAL_NOISE), c.MOST_NOISE)
-    most_noise = c.MOST_PUSHBACK / record.pushback if record.pushback else math.inf
+    capacity = harm * _capacity(record.moving or float_count(model), record.concentration)
+    most_noise = harm * c.MOST_PUSHBACK / record.pushback if record.pushback else math.inf
     training_noise = min(max(record.training_noise, c.LEAST_TRAINING_NOISE), 1)
     allowed = min(capacity * training_noise, most_noise)
     gain = record.noise_gain
@@ -83,30 +83,41 @@ def plan_uplink(
 
     is_mean = aggregation is Aggregation.MEAN or settings.weighted_sum
     if not (is_mean or aggregation is Aggregation.LINEAR):
-        noise = min(c.FAITHFUL_NOISE, allowed / gain)
+        noise = min(faithful, allowed / gain)
         return _unfolded(settings, model, record, noise, "the strategy may act on single replies")
 
     fold = _fold(min(capacity, most_noise), record) if is_mean and situation.may_fold else 1
     if fold > 1 and (folded := _folded(settings, model, situation, record, fold)):
         return _with_small_weights(folded, model)
-    last = record.reply_noise if record.fold == 1 and record.reply_noise else 1.0
+    last = record.reply_noise if record.fold == 1 and record.reply_noise else harm
     noise = min(allowed / gain, c.NOISE_GROWTH * last)
     reason = f"the aggregate bears a noise of {allowed:.2g}, and gets {gain:.2g} of a reply's"
     plan = _unfolded(settings, model, record, noise, reason)
     averaging = min(record.nodes or situation.nodes, situation.nodes, c.MOST_DRAWS)
-    policy = replace(plan.policy, tolerance=tolerance(record) * max(averaging, 1))
+    policy = replace(plan.policy, tolerance=tolerance(settings, record) * max(averaging, 1))
     return _with_small_weights(replace(plan, policy=policy), model)
 
 
+def _capacity(moving: float, concentration: float | None) -> float:
+    """The noise that an aggregate of so many values bears, over training's own."""
+    by_size = min(math.sqrt(moving / c.VALUES_FOR_EQUAL_NOISE), c.MOST_NOISE)
+    if concentration is None:
+        return by_size
+    return min(by_size, c.WHITE_NOISE + max(concentration - 1, 0) ** 2)
+
+
 def travels_exactly(settings: Adaptive, model: Tensors) -> bool:
+    if settings.quality == "exact":
+        return True
     widest = max((8 * t.itemsize for t in model.values() if is_float(t.dtype)), default=0)
     return is_tiny(model) and widest <= (settings.max_rate or widest)
 
 
-def tolerance(record: Record) -> float:
+def tolerance(settings: Adaptive, record: Record) -> float:
     """A round may replace a tensor, until two have shown that the nodes do not pull apart."""
     is_nudged = record.rounds >= 2 and record.noise_gain <= c.FAR_OUT
-    return c.NUDGED_TOLERANCE if is_nudged else c.REPLACED_TOLERANCE
+    usual = c.NUDGED_TOLERANCE if is_nudged else c.REPLACED_TOLERANCE
+    return usual * min(c.HARM[settings.quality], 1)
 
 
 def bounded(rate: float, values: int, max_rate: float | None) -> float:
@@ -121,16 +132,25 @@ def _unfolded(
     values = float_count(model)
     moving_share = min((record.moving or values) / values, 1)
     rate = bounded(bits_for(noise) * moving_share, values, settings.max_rate)
-    policy = Policy(tolerance=tolerance(record), max_rate=settings.max_rate, keeps_structure=True)
+    policy = Policy(
+        tolerance=tolerance(settings, record), max_rate=settings.max_rate, keeps_structure=True
+    )
     return UplinkPlan(Unbiased(rate=rate), policy, noise_at(rate / moving_share), 1, reason)
 
 
 def _fold(allowed: float, record: Record) -> int:
     """The largest power of two whose noise is allowed. Each such subspace holds the narrower."""
     fold = 2 ** math.floor(math.log2(1 + allowed))
+    fold = min(fold, _LARGEST_FOLD)
     if record.fold is not None:
         keeps_pace = c.KEEPS_UP <= record.pace <= (1 + c.FOLDED_NOISE) / c.KEEPS_UP
-        fold = min(fold, record.fold if keeps_pace else record.fold // 2)
+        if record.fold > 1 and not keeps_pace:
+            most = record.fold // 2
+        elif record.rounds_at_fold >= c.PATIENCE * 2**record.widenings:
+            most = max(2 * record.fold, c.LEAST_FOLD)
+        else:
+            most = record.fold
+        fold = min(fold, most)
     return int(fold) if fold >= c.LEAST_FOLD else 1
 
 
@@ -144,7 +164,8 @@ def _folded(
     moving = max((record.moving or values) - small, 0)
     if small >= moving / c.LEAST_FOLD:
         return None
-    noise = min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
+    care = min(c.HARM[settings.quality], 1)
+    noise = care * min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
     # To meet a cap, a narrower subspace adds less noise than a coarser quantizer.
     while True:
         rate = bits_for(noise) * (small + moving / fold) / values
@@ -153,7 +174,7 @@ def _folded(
         fold *= 2
     is_renewed = situation.hearing >= c.MOST_NODES
     policy = Policy(
-        tolerance=c.NUDGED_TOLERANCE,
+        tolerance=care * c.NUDGED_TOLERANCE,
         max_rate=settings.max_rate,
         keeps_structure=True,
         subspace=Subspace(

@@ -12,6 +12,7 @@ Each tensor goes one of six ways, whatever the reference is:
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from m22_flwr.bitstream.layout import float_count, is_float, is_number, like_of
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs import Codec
 from m22_flwr.codecs.payload import opened
-from m22_flwr.codecs.tensors.measures import energy, finite_sample, is_identical
+from m22_flwr.codecs.tensors.measures import difference, energy, finite_sample, is_identical
 from m22_flwr.model.decoding import stream_model
 from m22_flwr.model.encoding import encode_model, route_model
 from m22_flwr.model.policy import Policy, Subspace
@@ -32,6 +33,9 @@ from m22_flwr.store.npy import detached
 
 # A reference whose difference has more than this share of the model's energy is of another model.
 _FOREIGN = 0.5
+# So many values tell an inner product to a thousandth of the two lengths.
+_MEASURED_VALUES = 1 << 20
+_MEASURED_TENSORS = 16
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,15 @@ class Codecs:
     policy: Policy
 
 
+class Sent(NamedTuple):
+    blob: Blob
+    #: What the node will hold, if it is to keep that.
+    copy: Tensors | None
+    #: The node's model less the server's, in the first values of some tensors. A change that lags
+    #: is left out: it points against the next update, though no training undoes it.
+    error: dict[str, Array]
+
+
 def split(model: Tensors, reference: Reference, history: History, *, lossless: bool) -> Split:
     """How `model`, the newest version in `history`, goes to a node that holds `reference`."""
     found = Split()
@@ -97,10 +110,13 @@ def encode(
     codecs: Codecs,
     blob: Blob,
     hold: Callable[[Stream], Tensors | None] = whole,
-) -> tuple[Blob, Tensors | None]:
-    """`blob` with the model in it and, if the node is to keep that, the copy that it will have.
+    *,
+    measures: bool = False,
+) -> Sent:
+    """`blob` with the model in it.
 
-    `hold` is given that copy as a stream. It returns it as arrays, or None if it has no room.
+    If the node is to keep the result, `hold` is given that as a stream. It returns it as arrays, or
+    None if it has no room. `measures` asks for the error.
     """
     policy = replace(codecs.policy, shared=False, keeps_structure=True, spent=ENVELOPE_BYTES)
     arrived: dict[str, Tensor] = dict(reference)
@@ -111,8 +127,9 @@ def encode(
         routing = route_model(tensors, source, codec, policy)
         for name in routing.updates.keys() & ways.still_rows.keys():
             routing.updates[name] = _without_rows(routing.updates[name], ways.still_rows[name])
-        encoded = encode_model(routing, codec, decoded=blob.keep and not codec.lossless)
-        if blob.keep:
+        is_wanted = blob.keep or (measures and codec._is_unbiased)
+        encoded = encode_model(routing, codec, decoded=is_wanted and not codec.lossless)
+        if is_wanted:
             arrived.update(tensors if codec.lossless else encoded.model())
         return encoded.payload
 
@@ -129,11 +146,27 @@ def encode(
         whole=payload(by_itself, {}, codecs.whole, replace(alone, tolerance=None, max_rate=None)),
         order=() if list(pool) == list(model) else tuple(pool[name] for name in model),
     )
-    if not blob.keep:
-        return blob, None
-    if (copy := hold({name: arrived[name] for name in model})) is None:
-        return replace(blob, keep=False), None
-    return replace(blob, probes=tuple(probes(copy)) if blob.copy else ()), copy
+    copy = hold({name: arrived[name] for name in model}) if blob.keep else None
+    blob = replace(blob, keep=copy is not None)
+    if copy is not None and blob.copy:
+        blob = replace(blob, probes=tuple(probes(copy)))
+    is_noisy = measures and codecs.whole._is_unbiased
+    return Sent(blob, copy, _error(copy or arrived, ways.whole | ways.folded) if is_noisy else {})
+
+
+def _error(arrived: Stream, meant: Tensors) -> dict[str, Array]:
+    """The first values of the error in the largest of these tensors."""
+    floats = [name for name, tensor in meant.items() if is_float(tensor.dtype)]
+    names = sorted(floats, key=lambda name: -meant[name].size)[:_MEASURED_TENSORS]
+    share = _MEASURED_VALUES / max(sum(meant[name].size for name in names), _MEASURED_VALUES)
+    counts = {name: int(share * meant[name].size) for name in names}
+    return {
+        name: difference(reader(arrived[name])(0, count), reader(meant[name])(0, count)).astype(
+            "f4"
+        )
+        for name, count in counts.items()
+        if count
+    }
 
 
 def decode(blob: Blob, reference: Stream) -> dict[str, Array]:

@@ -51,11 +51,13 @@ def blobs():
     sent, reply = models()
     codec = M22Plus(rate=4)
     codecs = coding.Codecs(folded=codec, changed=codec, whole=codec, policy=Policy())
-    whole, copy = coding.encode(sent, {}, coding.Split(whole=sent), codecs, Blob(name=1, keep=True))
+    whole, copy, _ = coding.encode(
+        sent, {}, coding.Split(whole=sent), codecs, Blob(name=1, keep=True)
+    )
     moved = {name: reply[name] for name in ("weights", "tied", "pruned", "int8", "second moment")}
     model = dict(reversed((sent | moved).items()))
     envelope = Blob(name=2, copy=1, keep=True)
-    changes, _ = coding.encode(model, copy, coding.Split(changed=moved), codecs, envelope)
+    changes, *_ = coding.encode(model, copy, coding.Split(changed=moved), codecs, envelope)
     listing = Listing.of(sent)
     base = {name: sent[name] for name in listing.layout}
     ways = coding.Split(
@@ -66,7 +68,7 @@ def blobs():
     )
     model = sent | ways.folded | ways.changed | ways.exact
     codecs = replace(codecs, folded=Unbiased(rate=8, seed=1))
-    on_base, _ = coding.encode(model, base, ways, codecs, Blob(name=3, base=listing))
+    on_base, *_ = coding.encode(model, base, ways, codecs, Blob(name=3, base=listing))
     return {
         "whole": (whole.pack(), {}),
         "changes": (changes.pack(), copy),

@@ -28,7 +28,8 @@ from m22_flwr.model.reading.decoding import decode_reply
 from m22_flwr.model.routes import Kind
 from m22_flwr.model.routing import Routing
 from m22_flwr.model.v1.reply import encode_reply
-from m22_flwr.planner.projections import PROJECTION_BYTES, measured_names, pack_projections, project
+from m22_flwr.planner.harm import concentration
+from m22_flwr.planner.projections import PROJECTION_BYTES, Statement, measured_names, project
 from m22_flwr.store.lazy import whole
 
 # A tensor resembles its namesake if their difference has less than this share of its energy.
@@ -162,7 +163,9 @@ class Sender:
         if not self._instructions.projects or size > _MOST_PROJECTIONS * (budget or 0):
             return b""
         names = measured_names(self._reference, routing.policy.subspace)
-        return pack_projections(project({n: u for n, u in routing.updates.items() if n in names}))
+        updates = {name: update for name, update in routing.updates.items() if name in names}
+        is_asked = self._instructions.tells_concentration
+        return Statement(project(updates), concentration(updates) if is_asked else None).pack()
 
     def _own(self, policy: Policy) -> Policy:
         """The server's policy, under this node's own limit."""

@@ -21,7 +21,7 @@ from m22_flwr.codecs.tensors.measures import difference, energy
 from m22_flwr.exchange.secure.packing import Section, signed
 from m22_flwr.exchange.secure.rotation import rotated, rotated_length, unrotated
 from m22_flwr.model.subspace import folded, folded_shape, unfolded
-from m22_flwr.planner.secure import Fault, SecurePlan
+from m22_flwr.planner.secure import MOST_SPREAD, Fault, SecurePlan
 
 #: Flower's quantizer gives signed 32-bit integers, and needs room for the end of its range.
 WORD_BITS = 30
@@ -29,6 +29,8 @@ WORD_BITS = 30
 _CHECKSUMS = 4
 # A witness counts in these parts of a step, so that a tensor that moves hardly ever gives zero.
 _WITNESS_UNITS = 1024
+# Fewer values may lie close together by chance, though they have wrapped many times.
+_LEAST_JUDGED = 256
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,6 @@ class Mean:
     model: Tensors
     #: Of each tensor that has moved: a coarse one's root mean square, a fine one's peak.
     sizes: dict[str, float]
-    #: Of the coarse values that have moved, in steps.
-    mean_square: float | None
 
 
 class Words:
@@ -83,7 +83,8 @@ class Words:
         coarse = signed(coarse, self.plan.bits)
         if zeros.any():
             return Fault.OUT_OF_RANGE
-        if signed(checksums - self._checksums(coarse), WORD_BITS).any():
+        has_wrapped = signed(checksums - self._checksums(coarse), WORD_BITS).any()
+        if has_wrapped and not _spread(coarse, self.plan.bits) <= MOST_SPREAD:
             return Fault.WRAPPED
 
         model, sizes, gain = dict(self._model), {}, self.plan.weight / weight
@@ -99,8 +100,7 @@ class Words:
             model[name] = self._updated(name, update)
             if size := math.sqrt(energy(sums) / sums.size):
                 sizes[name] = size
-        count = sum(short.size for short in moved.values())
-        return Mean(model, sizes, sum(map(energy, moved.values())) / count if count else None)
+        return Mean(model, sizes)
 
     def _in_steps(self, name: str, trained: Array, weight: float) -> Array:
         """This node's share of a tensor's mean update, flat, and folded if the tensor is coarse."""
@@ -135,6 +135,14 @@ class Words:
             factors = np.frombuffer(data, "<u4") | 1
             found.append(int(np.sum(factors * values, dtype=np.uint32)))
         return found
+
+
+def _spread(values: Array, bits: int) -> float:
+    """The deviation that Gaussian `values` had before they wrapped, as a share of their range."""
+    if len(values) < _LEAST_JUDGED:
+        return math.inf
+    coherence = float(np.cos(values * (2 * math.pi / 2**bits)).mean())
+    return math.sqrt(-2 * math.log(coherence)) / (2 * math.pi) if coherence > 0 else math.inf
 
 
 def _rounded(values: Array, rng: np.random.Generator) -> Array:

@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 
 from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
+from m22_flwr.codecs import Codec
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server.accounts import Accounts
@@ -30,6 +31,7 @@ from m22_flwr.exchange.server.tries import Next, Tries
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.planner.planner import Planner
 from m22_flwr.planner.projections import measured_names
+from m22_flwr.planner.promise import glimpsed_names
 from m22_flwr.planner.uplink import Aggregation, Situation, UplinkPlan
 from m22_flwr.store.lazy import Tensor
 from m22_flwr.store.scratch import Scratch
@@ -58,7 +60,7 @@ class _Round:
     connected: int = 0
     #: Whether the adapter can give the strategy a sum in the place of the replies.
     sums: bool = False
-    plans: dict[object, UplinkPlan] = field(default_factory=dict)
+    plans: dict[tuple[object, str], UplinkPlan] = field(default_factory=dict)
     sinks: Sinks | None = None
 
 
@@ -116,12 +118,12 @@ class Exchange:
             asks_again = not self._round.places.keys().isdisjoint(nodes)
             if kind == TRAIN and (number != self._round.number or asks_again):
                 if gauge := self._gauge():
-                    self.planner.learn(gauge.samples, gauge.decoded)
+                    self.planner.learn(gauge.samples, gauge.decoded, are_all=gauge.has_seen_all)
                 self.accounts.close(number, [t for t in self.table if t.round != number])
                 sums = sums and self._unused_sums < _MOST_UNUSED_SUMS
                 self._round = _Round(number, connected=connected, sums=sums)
             self.table.expire(number)
-            self.downlink.forget_blobs()
+            self.downlink.begin_phase()
             self._places = self._round.places if kind == TRAIN else {}
             for node in nodes:
                 self._places.setdefault(node, len(self._places))
@@ -159,7 +161,7 @@ class Exchange:
         if transfer.model.arrays:
             setting = self.planner.uplink_setting(transfer.round, transfer.node)
             if transfer.kind == TRAIN:
-                self.planner.uplink(setting, transfer.model.arrays)
+                self.planner.uplink(setting, transfer.model.arrays, transfer.node)
             if self.planner.downlink is not None:
                 self.planner.downlink_setting(transfer.round, transfer.node, transfer.model.arrays)
 
@@ -266,6 +268,8 @@ class Exchange:
         checked = check(self._number, answer, transfer, sinks)
         if answer.kind == TRAIN and checked.entry.used:
             self.downlink.note_reply(checked.untouched)
+            if self._round.sinks and self._round.sinks.gauge and not checked.is_measured:
+                self._round.sinks.gauge.has_seen_all = False
         checked = self.accounts.finish(self._number, answer, transfer, checked)
         return Outcome(answer, transfer, checked)
 
@@ -290,32 +294,36 @@ class Exchange:
         setting = planner.uplink_setting(number, transfer.node)
         if transfer.kind == TRAIN:
             key = model.identity, repr(setting)
+            if not self._round.plans:
+                planner.check_promise(setting, model.arrays)
             if key not in self._round.plans:
-                self._round.plans[key] = planner.uplink(setting, model.arrays)
+                self._round.plans[key] = planner.uplink(setting, model.arrays, transfer.node)
             plan = self._round.plans[key]
-            self._round.sinks = self._round.sinks or self._sinks(transfer, plan)
+            self._round.sinks = self._round.sinks or self._sinks(transfer, setting, plan)
+            if self._round.sinks.gauge and len({known for known, _ in self._round.plans}) > 1:
+                self._round.sinks.gauge.has_seen_all = False
             sampled, connected = len(self._round.places), self._round.connected
-            feedback = planner.feedback.for_fleet(sampled=sampled, connected=connected)
+            feedback = planner.feedback(setting).for_fleet(sampled=sampled, connected=connected)
         else:
             plan, feedback = planner.other_reply(setting), FeedbackSettings(0.0)
         return Instructions(
             round=number,
             codec=plan.codec._seeded(number, transfer.place + 1, model.checksum),
-            older_codec=planner.older_codec(plan),
+            older_codec=planner.older_codec(setting, plan),
             feedback=feedback,
             policy=plan.policy,
             projects=plan.reply_noise is not None,
+            tells_concentration=plan.reply_noise is not None,
         )
 
-    def _sinks(self, transfer: Transfer, plan: UplinkPlan) -> Sinks:
+    def _sinks(self, transfer: Transfer, setting: Adaptive | Codec, plan: UplinkPlan) -> Sinks:
         model = transfer.model
         is_large = len(self._round.places) * raw_bytes(model.arrays) > restored.MOST_HELD_BYTES
-        is_measured = isinstance(self.planner.codec, Adaptive) and plan.reply_noise is not None
+        glimpsed = glimpsed_names(model.arrays) if self.planner.is_promised(setting) else []
+        gauge = Gauge(measured_names(model.arrays, plan.policy.subspace), glimpsed)
         return Sinks(
             total=Sum(model) if self._round.sums and not plan.codec.lossless else None,
-            gauge=Gauge(measured_names(model.arrays, plan.policy.subspace))
-            if is_measured
-            else None,
+            gauge=None if plan.reply_noise is None else gauge,
             scratch=self._scratch if is_large else None,
         )
 

@@ -3,13 +3,13 @@
 import logging
 import secrets
 from collections import defaultdict
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from m22_flwr.adaptive import Adaptive
-from m22_flwr.arrays import Tensors
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.noise import derived_seed
 from m22_flwr.codecs import Codec
 from m22_flwr.codecs.tensors.measures import is_identical, raw_bytes
@@ -20,6 +20,7 @@ from m22_flwr.exchange.server.holdings import Copies, Delivery, Holding, Reads, 
 from m22_flwr.log import Once, logger, one_line
 from m22_flwr.model.matching.matcher import aligned
 from m22_flwr.model.policy import Subspace
+from m22_flwr.planner.constants import MOST_DRAWS
 from m22_flwr.planner.downlink import DownlinkPlan, Option, is_worth_an_inquiry
 from m22_flwr.planner.planner import Planner
 from m22_flwr.references import blob_v1, coding
@@ -47,17 +48,19 @@ class Downlink:
         self._planner, self._copies, self._once = planner, Copies(), Once()
         self._history, self._identity = History(), object()
         self._initial, self._listing = initial or {}, Listing({}, {})
-        self._first_round = 1
+        self._first_round, self._asks_for_bases = 1, True
+        #: The errors of the newest version's copies, by their names.
+        self._errors: dict[int, Mapping[str, Array]] = {}
         self._subspace: Subspace | None = None
         self._untouched: Set[str] | None = None
         self._made: dict[object, tuple[int, dict[int, Delivery]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_made": {}}
+        return vars(self) | {"_made": {}, "_errors": {}}
 
-    def forget_blobs(self) -> None:
-        """Let go of what was encoded for the last phase."""
-        self._made = {}
+    def begin_phase(self) -> None:
+        """Let go of what was encoded for the last one. All of its nodes are treated alike."""
+        self._made, self._asks_for_bases = {}, self.has_bases is not False
 
     def note_subspace(self, subspace: Subspace | None) -> None:
         """The next version of the model will come of training in this."""
@@ -78,7 +81,7 @@ class Downlink:
         self._advance(number, model)
         holding = self.holdings[node]
         is_new = holding.base is None and holding.reads in (Reads.UNKNOWN, Reads.BLOBS)
-        may_gain = is_new and holding.copy is None and self.has_bases is not False
+        may_gain = is_new and holding.copy is None and self._asks_for_bases
         if may_gain and is_worth_an_inquiry(self._listing.layout):
             return self.inquiry(self._listing)
         return self.serve(node, number, model, place)
@@ -172,7 +175,7 @@ class Downlink:
         if model.identity != self._identity:
             self._identity = model.identity
             self._history.advance(model.arrays, self._subspace, self._untouched or set())
-            self._untouched = None
+            self._untouched, self._errors = None, {}
 
     def _begin(self, number: int, model: GlobalModel) -> None:
         """Start the history at the server's base if `model` has moved on from it, or at `model`."""
@@ -203,7 +206,8 @@ class Downlink:
             blob = Blob(
                 name=name, copy=name, keep=True, shared=copy.shared, checksum=model.checksum
             )
-            return 1, Delivery(way="kept", name=name, blob=blob.pack(), copy=copy)
+            error = self._errors.get(name, {})
+            return 1, Delivery(way="kept", name=name, blob=blob.pack(), copy=copy, error=error)
         references = self._references(holding, number)
         options = [
             Option(
@@ -224,7 +228,9 @@ class Downlink:
     def _references(self, holding: Holding, number: int) -> dict[str, tuple[Reference, int]]:
         """What the node can build on, each with its age in rounds."""
         found = {}
-        if (copy := holding.copy) is not None and (arrays := copy.load()) is not None:
+        # Changes in a subspace would never repair a copy that has proved too coarse.
+        copy, finer = holding.copy, self._planner.record.finer_bits
+        if copy is not None and copy.finer_bits + 1 > finer and (arrays := copy.load()) is not None:
             age = min(self._history.version - copy.version, number - copy.round)
             found["copy"] = Reference(arrays, copy.version), max(age, 1)
         if holding.base:
@@ -268,13 +274,23 @@ class Downlink:
             round=number,
             shared=blob.shared,
             seed=seed,
+            finer_bits=held.finer_bits if held else self._planner.record.finer_bits,
         )
         hold = partial(self._copies.hold, new)
-        blob, _ = coding.encode(model.arrays, reference, plan.option.ways, codecs, blob, hold)
+        is_measured = self._planner.last is not None and (
+            not held or plan.is_shared or place < MOST_DRAWS
+        )
+        blob, _, error = coding.encode(
+            model.arrays, reference, plan.option.ways, codecs, blob, hold, measures=is_measured
+        )
         copy = new if blob.keep else None
+        if copy and error:
+            self._errors[blob.name] = error
         data = blob_v1.pack_whole(blob) if is_v1 else blob.pack()
         listed = tuple(blob.base.layout)
-        return Delivery(way=_WAYS[kind], name=blob.name, blob=data, listed=listed, copy=copy)
+        return Delivery(
+            way=_WAYS[kind], name=blob.name, blob=data, listed=listed, copy=copy, error=error
+        )
 
 
 def _new_name() -> int:

@@ -3,11 +3,12 @@
 import logging
 import os
 import weakref
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
-from m22_flwr.arrays import Layout, Tensors
+from m22_flwr.arrays import Array, Layout, Tensors
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.log import Once
 from m22_flwr.store.files import parse_cap
@@ -40,6 +41,8 @@ class ServerCopy:
     shared: bool
     #: That of its noise, from which the noise of a change to it derives.
     seed: int
+    #: The bits that the planner had added to the downlink when its first ancestor was made.
+    finer_bits: float
     #: On disk. With no room there, the newest copy is in memory, and others are None.
     arrays: Tensors | Stored | None = None
 
@@ -58,6 +61,8 @@ class Delivery:
     listed: tuple[str, ...] = ()
     #: What the node will hold, if it is to keep the result.
     copy: ServerCopy | None = None
+    #: For a few tensors, the first values of the node's model less the server's.
+    error: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass

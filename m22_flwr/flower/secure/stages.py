@@ -1,4 +1,4 @@
-"""The grid that Flower's workflow is given for one try. It sees each stage's messages pass."""
+"""The grid that Flower's workflow is given for one round. It sees each stage's messages pass."""
 
 from collections.abc import Callable, Iterable, Sequence, Set
 
@@ -25,20 +25,15 @@ from m22_flwr.store import npy
 
 
 class Stages:
-    """`plan` is called with the nodes that are about to train.
-
-    In a repeat, `summed` are the nodes of the last sum. No sum over others is unmasked, since the
-    difference of the two would be one node's update.
-    """
+    """`plan` is called with the nodes that are about to train."""
 
     def __init__(
         self,
         grid: Grid,
         exchange: Exchange,
         plan: Callable[[Set[int]], tuple[Words, Situation]],
-        summed: Set[int] | None,
     ) -> None:
-        self._grid, self._exchange, self._plan, self._summed = grid, exchange, plan, summed
+        self._grid, self._exchange, self._plan = grid, exchange, plan
         #: Which nodes were lost at which stage, in words.
         self.losses: list[str] = []
 
@@ -48,16 +43,14 @@ class Stages:
         messages = list(messages)
         stage = protocol.stage_config(messages[0].content)[Key.STAGE]
         asked = {message.metadata.dst_node_id for message in messages}
-        is_training = stage == Stage.COLLECT_MASKED_VECTORS
-        if is_training:
+        if stage == Stage.COLLECT_MASKED_VECTORS:
             replies = self._train(messages, asked, timeout)
         else:
             replies = self._pass_on(messages, timeout, is_setup=stage == Stage.SETUP)
         answered = {reply.metadata.src_node_id for reply in replies if not reply.has_error()}
         if lost := sorted(asked - answered):
             self.losses.append(f"node {', '.join(map(str, lost))} at {stage!r}")
-        is_another_sum = is_training and self._summed not in (None, answered)
-        return [] if is_another_sum else replies
+        return replies
 
     def _pass_on(
         self, messages: Sequence[Message], timeout: float | None, *, is_setup: bool

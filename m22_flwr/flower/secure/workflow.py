@@ -21,11 +21,11 @@ from m22_flwr.exchange.secure.words import Mean, Words
 from m22_flwr.flower import wire
 from m22_flwr.flower.secure import protocol
 from m22_flwr.flower.secure.stages import Stages
-from m22_flwr.flower.server import introspection
+from m22_flwr.flower.server import introspection, link
 from m22_flwr.flower.server.proxies import tensors_of
 from m22_flwr.flower.server.strategy import FitResult, M22Strategy
 from m22_flwr.log import logger
-from m22_flwr.planner.secure import Fault, Margin, is_too_coarse, next_margin, plan_secure
+from m22_flwr.planner.secure import Fault, Margin, plan_secure, widened
 from m22_flwr.planner.uplink import Aggregation, Situation
 from m22_flwr.store import npy
 
@@ -34,8 +34,8 @@ class M22SecAggWorkflow:
     """Flower's secure aggregation with both directions compressed, as a `fit_workflow`.
 
     The strategy must be an `M22Strategy` with `codec=Adaptive()`, and each node needs
-    `m22_secagg_mod`. A sum that wrapped around never reaches the model: the round is repeated with
-    more bits, or dropped. docs/privacy.md says what the server sees.
+    `m22_secagg_mod`. A node trains once in a round, and one sum is unmasked. If that has wrapped
+    around too far to be read, the round is dropped. docs/privacy.md says what the server sees.
 
     Args:
         workflow: A `SecAggPlusWorkflow` or `SecAggWorkflow`. Its shares, threshold and timeout
@@ -67,26 +67,23 @@ class M22SecAggWorkflow:
         self._workflow.max_weight = protocol.MAX_WEIGHT
 
     def __call__(self, grid: Grid, context: Context) -> None:
-        """One round of training: Flower's protocol, again for as long as a repeat may help."""
+        """One round of Flower's protocol. Each node trains once, and one sum is unmasked."""
         strategy = _checked_strategy(context)
+        link.read_overrides(strategy._exchange, grid)
         this = _Round(strategy, self._known)
         own_context = cast(LegacyContext, copy.copy(context))
         own_context.strategy = cast(Any, this)
-        while True:
-            first_row = len(strategy.ledger)
-            stages = Stages(grid, strategy._exchange, this.plan, this.summed)
-            this.outcome = None
-            self._workflow(cast(Grid, stages), own_context)
-            if isinstance(this.outcome, Mean) or not this.orders:
-                return
-            cause = this.outcome.value if this.outcome else _halted(stages, this)
-            _discard(strategy, first_row, cause)
-            if this.outcome is None or (margin := next_margin(this.margin, this.outcome)) is None:
-                break
-            logger.warning("M22: round %d is repeated with more bits, as %s.", this.number, cause)
-            this.margin = margin
+        first_row = len(strategy.ledger)
+        stages = Stages(grid, strategy._exchange, this.plan)
+        self._workflow(cast(Grid, stages), own_context)
+        if isinstance(this.outcome, Mean) or not this.orders:
+            return
+        cause = this.outcome.value if this.outcome else _halted(stages)
+        _discard(strategy, first_row, cause)
         logger.warning("M22: round %d is dropped, as %s.", this.number, cause)
-        if this.summed is not None:
+        if this.outcome is Fault.WRAPPED:
+            self._known.margin = widened(self._known.margin, was_known=bool(self._known.sizes))
+        if this.outcome is not None:
             self._known.sizes = {}
 
 
@@ -97,6 +94,7 @@ class _Known:
     first_weight: float
     sizes: dict[str, float] = field(default_factory=dict)
     weights: dict[int, float] = field(default_factory=dict)
+    margin: Margin = field(default_factory=Margin)
 
     def weight_of(self, nodes: Set[int]) -> float:
         usual = sum(self.weights.values()) / max(len(self.weights), 1) or self.first_weight
@@ -108,18 +106,14 @@ class _Round:
 
     def __init__(self, strategy: M22Strategy, known: _Known) -> None:
         self._wrapper, self._known = strategy, known
-        self.number, self.margin = 0, Margin()
+        self.number = 0
         self.orders: list[tuple[ClientProxy, FitIns]] = []
-        #: The nodes of the last sum that was unmasked, and what became of it.
-        self.summed: Set[int] | None = None
+        #: What became of the sum, once it is unmasked.
         self.outcome: Mean | Fault | None = None
-        self._failures: list[Any] = []
 
     def configure_fit(
         self, number: int, parameters: Parameters, manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        if self.summed is not None:
-            return [order for order in self.orders if order[0].node_id in self.summed]
         self.number, self._wrapper._global_tensors = number, tensors_of(parameters)
         self.orders = list(self._wrapper.strategy.configure_fit(number, parameters, manager))
         if self.orders:
@@ -134,7 +128,8 @@ class _Round:
             weight=self._known.weight_of(nodes),
             rates=self._wrapper._exchange.planner.rates,
             sizes=self._known.sizes,
-            margin=self.margin,
+            margin=self._known.margin,
+            quality=self._setting().quality,
         )
         self._words = Words(plan, self._model)
         return self._words, situation
@@ -144,23 +139,17 @@ class _Round:
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         weights = {proxy.node_id: float(result.num_examples) for proxy, result in results}
         self._known.weights |= weights
-        self._failures += failures
-        self.summed, weight = set(weights), sum(weights.values())
-        if not weight:
-            self.summed = None
+        if not (weight := sum(weights.values())):
             return None, {}
         total = protocol.sum_of(npy.view(results[0][1].parameters.tensors[0]), len(results))
         mean = self.outcome = self._words.decode(total, weight)
         if isinstance(mean, Fault):
             return None, {}
-        if not self.margin.finer and is_too_coarse(self._words.plan, weight, mean.mean_square):
-            self.outcome = Fault.TOO_COARSE
-            return None, {}
         self._known.sizes |= mean.sizes
-        return self._adopt(mean.model, results)
+        return self._adopt(mean.model, results, failures)
 
     def _adopt(
-        self, mean: Tensors, results: list[FitResult]
+        self, mean: Tensors, results: list[FitResult], failures: list[Any]
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         """As in Flower, each result holds the mean. Its strategies would average integers to 0."""
         floats = {
@@ -170,18 +159,21 @@ class _Round:
         shared = _parameters(floats)
         results = [(proxy, replace(result, parameters=shared)) for proxy, result in results]
         strategy = self._wrapper.strategy
-        parameters, metrics = strategy.aggregate_fit(self.number, results, self._failures)
+        parameters, metrics = strategy.aggregate_fit(self.number, results, failures)
         if parameters and introspection.aggregation(strategy) is Aggregation.MEAN:
             parameters = _parameters(mean)
         tensors = tensors_of(parameters) if parameters else None
         is_adopted = self._wrapper._may_adopt(self.number, tensors, any_used=True)
         return parameters if is_adopted else None, metrics
 
+    def _setting(self) -> Adaptive:
+        return cast(Adaptive, self._wrapper._exchange.planner.uplink_setting(self.number, 0))
+
     def _aggregation(self) -> Aggregation:
         if introspection.clipping_norm(ins.config for _, ins in self.orders) is not None:
             return Aggregation.PRIVATE
         found = introspection.aggregation(self._wrapper.strategy)
-        is_promised = cast(Adaptive, self._wrapper._exchange.planner.codec).weighted_sum
+        is_promised = self._setting().weighted_sum
         return Aggregation.MEAN if is_promised and found is Aggregation.UNKNOWN else found
 
 
@@ -216,11 +208,10 @@ def _parameters(model: Tensors) -> Parameters:
     return Parameters([npy.to_npy(tensor) for tensor in model.values()], wire.NUMPY_STYPE)
 
 
-def _halted(stages: Stages, this: _Round) -> str:
+def _halted(stages: Stages) -> str:
     if not stages.losses:
         return "it has too few nodes for the protocol's threshold, or none with any examples"
-    what = "Flower's protocol" if this.summed is None else "its repeat"
-    return f"{what} lost {' and '.join(stages.losses)}"
+    return f"Flower's protocol lost {' and '.join(stages.losses)}"
 
 
 def _discard(strategy: M22Strategy, first_row: int, cause: str) -> None:

@@ -15,6 +15,7 @@ from m22_flwr.exchange.server.core import Exchange
 from m22_flwr.exchange.server.table import Answer
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.flower import wire
+from m22_flwr.flower.server.run_config import quality_override
 from m22_flwr.model.reading.description import describe
 from m22_flwr.planner.planner import CodecChoice, Planner
 from m22_flwr.store import files
@@ -39,6 +40,12 @@ def make_exchange(
     except TypeError as error:
         raise SettingsError(f"On the server, {error}.") from None
     return Exchange(planner, initial)
+
+
+def read_overrides(exchange: Exchange, grid: object) -> None:
+    """Take what the run's config or the environment sets, before the first message."""
+    if not exchange.accounts.ledger.downlink_bytes:
+        exchange.planner.override(quality_override(grid))
 
 
 def _snapshot(base: Tensors) -> Tensors:

@@ -44,6 +44,7 @@ class Messages:
     ) -> list[Transfer]:
         """A transfer for each message, which is left as it is: strategies share their contents."""
         messages = list(messages)
+        link.read_overrides(self.exchange, grid)
         connected = len(list(grid.get_node_ids())) if grid and messages else 0
         transfers: dict[int, Transfer] = {}
         for kind in dict.fromkeys(map(kind_of, messages)):

@@ -15,7 +15,7 @@ from m22_flwr.errors import SettingsError
 from m22_flwr.exchange.server.table import TRAIN
 from m22_flwr.flower import wire
 from m22_flwr.flower.secure import pairing
-from m22_flwr.flower.server import introspection, lazy, workflows
+from m22_flwr.flower.server import introspection, lazy, link, workflows
 from m22_flwr.flower.server.proxies import (
     EVALUATE,
     CompressingProxy,
@@ -171,6 +171,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         proxies = self._proxies
         if not plain:
             return []
+        link.read_overrides(self._exchange, getattr(plain[0][0], "grid", None))
         is_private = introspection.clipping_norm(ins.config for _, ins in plain) is not None
         self._exchange.announce(
             number,

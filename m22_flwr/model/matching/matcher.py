@@ -62,9 +62,12 @@ class Matcher:
         seen, namesake = finite_sample(tensor, _SAMPLE), self._namesake(name, tensor)
         source, least = None, float(seen @ seen)
         if namesake is not None:
-            distance = self._distance(seen, namesake)
-            if least >= _ZERO_MARGIN * distance:
-                source, least = namesake, distance
+            # Zeros travel as a mask, so only the other values tell what it derives from.
+            gap = np.where(seen == 0, 0, seen - self._sample(namesake))
+            if least >= _ZERO_MARGIN * float(gap @ gap) and (
+                seen.any() or not self._sample(namesake).any()
+            ):
+                source, least = namesake, self._distance(seen, namesake)
         names = self._by_shape.get(tensor.shape, [])
         if others and tensor.size >= _LEAST_SIZE and names and names != [source]:
             if tensor.shape not in self._searches:

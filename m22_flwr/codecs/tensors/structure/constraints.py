@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import is_float
+from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.codecs.tensors.extremes import extremes
 from m22_flwr.codecs.tensors.inputs import peak
@@ -91,14 +91,19 @@ def symmetry_of(tensor: Array) -> int:
 
 
 def covariance_group(model: Tensors) -> set[str]:
-    """The semidefinite matrices, and the tensors that are shaped as their means and weights.
+    """The semidefinite matrices, and the tensors that their inverses are likely to multiply.
 
-    Noise would make a matrix indefinite. Its inverse magnifies an error in its mean, which costs
-    little beside it.
+    Noise would make a matrix indefinite. Its inverse magnifies an error in its mean, its weight or
+    the right-hand side of its system. Those are told by their shapes, and cost little beside it.
     """
     matrices = {n: t for n, t in model.items() if is_float(t.dtype) and looks_semidefinite(t)}
-    shapes = {t.shape[:-axes] for t in matrices.values() if t.any() for axes in (1, 2)}
-    return {name for name, tensor in model.items() if name in matrices or tensor.shape in shapes}
+    used = [tensor for tensor in matrices.values() if tensor.any()]
+    shapes = {tensor.shape[:-axes] for tensor in used for axes in (1, 2)}
+    group = {name for name, tensor in model.items() if name in matrices or tensor.shape in shapes}
+    sides = {tensor.shape[-1] for tensor in used}
+    beside = {n: t for n, t in model.items() if n not in group and sides.intersection(t.shape)}
+    # A network's weights may have such a side too, but are far larger together.
+    return group | beside.keys() if float_count(beside) <= sum(t.size for t in used) else group
 
 
 def looks_semidefinite(tensor: Array) -> bool:

@@ -52,6 +52,8 @@ class Checked:
     non_finite: frozenset[str] = frozenset()
     #: Tensors that are known to have come back as they were sent.
     untouched: frozenset[str] = frozenset()
+    #: Whether the round's gauge has it.
+    is_measured: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,7 +193,7 @@ def _restore(
     else:
         short = read_short_form(container, sent.arrays)
         layout = {name: route.like for name, route in short.frame.routes.items()}
-        reading = sinks.gauge and sinks.gauge.read(short, answer.weight)
+        reading = sinks.gauge and sinks.gauge.read(short, transfer, answer.weight)
         terms = sinks.total and sinks.total.terms(short, answer.weight)
         if terms:
             model, updates = {**terms.whole, **terms.rest}, terms.updates
@@ -208,13 +210,15 @@ def _restore(
         return checked
     restored = Restored(layout, decode, sinks.scratch)
     if sinks.gauge and reading:
-        sinks.gauge.add(reading, updates)
+        sinks.gauge.add(reading, updates, model)
     if sinks.total and terms:
         sinks.total.add(restored, terms, answer.weight)
         restored.rest = terms.rest
     else:
         restored.keep(model)
-    return replace(checked, restored=restored, untouched=frozenset(untouched))
+    return replace(
+        checked, restored=restored, untouched=frozenset(untouched), is_measured=bool(reading)
+    )
 
 
 def _unknown_tensor(layout: Tensors, sent: GlobalModel) -> str | None:
