@@ -17,7 +17,7 @@ from m22_flwr.codecs import (
     Uncompressed,
 )
 from m22_flwr.errors import BudgetError, M22Error, PayloadError, SettingsError, UpdateError
-from m22_flwr.ledger import Ledger, LedgerEntry
+from m22_flwr.ledger import Ledger, LedgerEntry, Totals
 from m22_flwr.model.reading.decoding import decode
 from m22_flwr.quantizer import Law, Quantizer, design_quantizer
 
@@ -61,6 +61,7 @@ __all__ = [
     "TinyScript",
     "TopKFloat",
     "TopKUniform",
+    "Totals",
     "Unbiased",
     "Uncompressed",
     "UpdateError",

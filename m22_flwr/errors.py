@@ -51,6 +51,10 @@ class UnknownCodecError(PayloadError):
     """A payload is from a codec whose module has not been imported."""
 
 
+class CodecError(PayloadError):
+    """A codec's own code has raised an error on a payload. That error is the cause of this one."""
+
+
 class BudgetError(M22Error, ValueError):
     """No payload of this model fits the budget.
 

@@ -1,9 +1,13 @@
 """The account of what each node really sent and received."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Literal, TypeAlias, overload
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple, dataclass, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, TypeAlias, overload
+
+from m22_flwr.text import csv_text, format_bytes
 
 Status: TypeAlias = Literal[
     "ok",  # a payload, decoded and used
@@ -21,7 +25,8 @@ Status: TypeAlias = Literal[
 # What Flower's smallest exchange costs on the socket, without TLS.
 _EXCHANGE_BYTES = 12_000
 _ADVICE = {
-    "first": "First contact was {}: nodes that hold the pretrained weights can pass base=.",
+    "first": "First contact was {}, which counts for less in a longer run.",
+    "no base": "First contact was {}: nodes that hold the pretrained weights can pass base=.",
     "whole": "Whole models were {}: they go to nodes that seldom return, or that lose their copy.",
     "changes": "The model's changes were {}.",
     "plain": "Uncompressed models were {}: pass downlink=Adaptive(), and give each node m22_mod.",
@@ -34,7 +39,7 @@ _USED = ("ok", "plain", "reshaped")
 
 @dataclass(frozen=True)
 class LedgerEntry:
-    """One node's training in one round.
+    """One message to a node, and its reply.
 
     Attributes:
         round: The round in which the node was asked.
@@ -46,13 +51,17 @@ class LedgerEntry:
         nominal_bits: The paper's count, kept values × bits each, where that has a meaning.
         uncompressed_bytes: The raw size of the same arrays.
         detail: More about the status, in words.
-        downlink_bytes: The array bytes that the node was sent for this training, in all tries.
-        rate: The rate that the node was asked for, if its codec has one.
+        downlink_bytes: The array bytes that the node was sent for this message, in all tries.
+        rate: The rate that the node was asked for, if its codec has one. See `spent_rate`.
         error: The compression error's sum of squares over the update's, as the node reports it.
-        exact_bytes: The part of `other_bytes` that is exact, or has a rate of its own. It may come
-            on top of the budget.
+        exact_bytes: The part of `other_bytes` that may come on top of `rate`: tensors that are
+            exact, and those that only get more bits than the rest.
         downlink: How the model went down: "plain", "whole", "base", "change" or "kept", with a "+"
             between tries. docs/adaptive.md explains each.
+        kind: "train", "evaluate" or "query". Outside a round's own messages: "parameters" for an
+            initial model from a node, "inquiry" about a base, and "protocol" for SecAgg+'s stages.
+        uncompressed_downlink_bytes: What Flower would have sent in place of `downlink_bytes`.
+        spent_rate: The bits of `payload_bytes` for each floating-point value of the model.
 
     Examples:
         >>> LedgerEntry(round=1, node=7, status="ok", payload_bytes=20_000).used
@@ -76,6 +85,9 @@ class LedgerEntry:
     error: float | None = None
     exact_bytes: int = 0
     downlink: str = ""
+    kind: str = "train"
+    uncompressed_downlink_bytes: int = 0
+    spent_rate: float | None = None
 
     @property
     def used(self) -> bool:
@@ -83,27 +95,47 @@ class LedgerEntry:
         return self.status in _USED
 
 
-@dataclass
-class _Totals:
-    """The array bytes of all messages, and what they would have been without compression."""
+@dataclass(frozen=True)
+class Totals:
+    """Sums over some messages, named as the fields of `LedgerEntry`.
 
-    up: int = 0
-    down: int = 0
-    plain_up: int = 0
-    plain_down: int = 0
+    Examples:
+        >>> entries = [LedgerEntry(number, 7, "ok", payload_bytes=100) for number in (1, 2)]
+        >>> Ledger(entries).by_node()[7].payload_bytes
+        200
+    """
+
     messages: int = 0
-    #: The downlink's bytes, by what they were for.
-    parts: Counter[str] = field(default_factory=Counter)
-    #: The share of the last model's bytes that are floating-point values.
-    float_share: float = 1.0
+    payload_bytes: int = 0
+    uncompressed_bytes: int = 0
+    downlink_bytes: int = 0
+    uncompressed_downlink_bytes: int = 0
+
+    @property
+    def total_bytes(self) -> int:
+        """Both directions together."""
+        return self.payload_bytes + self.downlink_bytes
+
+    @property
+    def uncompressed_total_bytes(self) -> int:
+        """The same without compression."""
+        return self.uncompressed_bytes + self.uncompressed_downlink_bytes
+
+    def _plus(self, other: "Totals", sign: int = 1) -> "Totals":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Totals(*(mine + sign * theirs for mine, theirs in pairs))
+
+    @classmethod
+    def _of(cls, entry: LedgerEntry) -> "Totals":
+        up = entry.payload_bytes, entry.uncompressed_bytes
+        return cls(1, *up, entry.downlink_bytes, entry.uncompressed_downlink_bytes)
 
 
 class Ledger(Sequence[LedgerEntry]):
     """An entry for each node that was asked to train, round by round.
 
-    A strategy keeps one as `strategy.ledger`. It prints as one line, and has the totals
-    `payload_bytes`, `uncompressed_bytes` and `downlink_bytes`. They include evaluation and
-    queries, which have no entries.
+    A strategy keeps one as `strategy.ledger`. `messages` has evaluation and all other messages
+    too. The totals, `by_node`, `by_round` and `to_csv` are of all messages.
 
     Args:
         entries: The entries to start with.
@@ -115,65 +147,132 @@ class Ledger(Sequence[LedgerEntry]):
     """
 
     def __init__(self, entries: Iterable[LedgerEntry] = ()) -> None:
-        self._entries: list[LedgerEntry] = []
-        self._totals = _Totals()
+        #: Every message from when it is sent. None is one that was taken back.
+        self._rows: list[LedgerEntry | None] = []
+        #: The rows of the trainings, in the order in which they ended.
+        self._trainings: list[int] = []
+        self._totals = Totals()
+        #: By round, and by whether they are of evaluation.
+        self._phases: dict[tuple[int, bool], Totals] = defaultdict(Totals)
+        #: The downlink's bytes, by what they were for.
+        self._parts: Counter[str] = Counter()
+        #: The share of the last model's bytes that are floating-point values.
+        self._float_share = 1.0
+        #: Whether the initial model looks trained, and no node has named a base.
+        self._lacks_a_base = False
         self.extend(entries)
 
     def extend(self, entries: Iterable[LedgerEntry]) -> None:
         """Add entries at the end."""
         for entry in list(entries):
-            self._totals.up += entry.payload_bytes
-            self._totals.down += entry.downlink_bytes
-            self._put(len(self), entry)
+            row = self._add(entry)
+            if entry.kind == "train":
+                self._trainings.append(row)
+
+    @property
+    def messages(self) -> list[LedgerEntry]:
+        """An entry for every message, in the order of sending. One in flight is "absent"."""
+        return [entry for entry in self._rows if entry is not None]
 
     @property
     def payload_bytes(self) -> int:
         """All the array bytes that arrived."""
-        return self._totals.up
+        return self._totals.payload_bytes
 
     @property
     def uncompressed_bytes(self) -> int:
         """The raw size of the same arrays."""
-        return self._totals.plain_up
+        return self._totals.uncompressed_bytes
 
     @property
     def downlink_bytes(self) -> int:
         """All the array bytes that went to nodes."""
-        return self._totals.down
+        return self._totals.downlink_bytes
+
+    def by_node(self) -> dict[int, Totals]:
+        """The totals of each node, by Flower's id."""
+        return self._by(lambda entry: entry.node)
+
+    def by_round(self) -> dict[int, Totals]:
+        """The totals of each round, its evaluation included."""
+        return self._by(lambda entry: entry.round)
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write `messages`, with a column for each field. `m22 report` reads that file."""
+        columns = [column.name for column in fields(LedgerEntry)]
+        text = csv_text(columns, map(astuple, self.messages))
+        Path(path).write_bytes(text.encode(errors="backslashreplace"))
 
     def summary(self) -> str:
         """What the run has saved in both directions, and what took most of the rest."""
         totals = self._totals
-        size, plain = totals.up + totals.down, totals.plain_up + totals.plain_down
-        if not (size and totals.plain_down):
-            return f"{_size(totals.up)} went up and {_size(totals.down)} down."
-        return (
-            f"{_size(totals.up)} went up and {_size(totals.down)} down, in place of {_size(plain)} "
-            f"({plain / size:.1f}× smaller). {self._advice()}"
-        )
+        up, down = format_bytes(totals.payload_bytes), format_bytes(totals.downlink_bytes)
+        text = f"{up} went up and {down} down"
+        if not (totals.total_bytes and totals.uncompressed_downlink_bytes):
+            return f"{text}."
+        plain = totals.uncompressed_total_bytes
+        ratio = plain / totals.total_bytes
+        return f"{text}, in place of {format_bytes(plain)} ({ratio:.1f}× smaller). {self._advice()}"
 
     def _advice(self) -> str:
         totals = self._totals
-        if totals.plain_up + totals.plain_down < 2 * _EXCHANGE_BYTES * totals.messages:
+        if totals.uncompressed_total_bytes < 2 * _EXCHANGE_BYTES * totals.messages:
             return (
-                f"Flower's own requests, about {_size(_EXCHANGE_BYTES)} for each message, outweigh "
-                "the saving on so small a model."
+                f"Flower's own requests, about {format_bytes(_EXCHANGE_BYTES)} for each message, "
+                "outweigh the saving on so small a model."
             )
-        if totals.float_share < 0.5:
+        if self._float_share < 0.5:
             return "Most of the model is integers or bytes, such as ciphertext, which stay exact."
         exact = sum(entry.exact_bytes for entry in self)
         coded = sum(entry.payload_bytes for entry in self if entry.codec) - exact
-        replies = {"exact": exact, "updates": coded, "replies": totals.up - exact - coded}
-        parts = {**totals.parts, **replies}
+        rest = totals.payload_bytes - exact - coded
+        parts = {**self._parts, "exact": exact, "updates": coded, "replies": rest}
         largest = max(parts, key=parts.__getitem__)
-        return _ADVICE[largest].format(f"{parts[largest] / (totals.up + totals.down):.0%}")
+        advice = _ADVICE["no base" if largest == "first" and self._lacks_a_base else largest]
+        return advice.format(f"{parts[largest] / totals.total_bytes:.0%}")
 
-    def _put(self, row: int, entry: LedgerEntry) -> None:
-        """List an entry whose bytes are counted already: at the end, or in the place of another."""
-        if row < len(self):
-            self._totals.plain_up -= self._entries[row].uncompressed_bytes
-        self._entries[row : row + 1] = [entry]
-        self._totals.plain_up += entry.uncompressed_bytes
+    def _by(self, key: Callable[[LedgerEntry], int]) -> dict[int, Totals]:
+        found: dict[int, Totals] = defaultdict(Totals)
+        for entry in self.messages:
+            found[key(entry)] = found[key(entry)]._plus(Totals._of(entry))
+        return dict(sorted(found.items()))
+
+    def _add(self, entry: LedgerEntry) -> int:
+        """List a message, and return its row."""
+        self._rows.append(None)
+        self._put(len(self._rows) - 1, entry)
+        return len(self._rows) - 1
+
+    def _put(self, row: int, entry: LedgerEntry | None) -> None:
+        """Replace what a row says."""
+        for each, sign in ((self._rows[row], -1), (entry, 1)):
+            if each is not None:
+                totals, phase = Totals._of(each), (each.round, each.kind == "evaluate")
+                self._totals = self._totals._plus(totals, sign)
+                self._phases[phase] = self._phases[phase]._plus(totals, sign)
+        self._rows[row] = entry
+
+    def _at(self, row: int) -> LedgerEntry:
+        entry = self._rows[row]
+        assert entry is not None
+        return entry
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "columns": [column.name for column in fields(LedgerEntry)],
+            "rows": [entry and list(vars(entry).values()) for entry in self._rows],
+            "trainings": self._trainings,
+            "parts": self._parts,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """Fill an empty ledger. A training that was in flight stays absent."""
+        self._rows = [None] * len(state["rows"])
+        for row, cells in enumerate(state["rows"]):
+            self._put(row, cells and LedgerEntry(**dict(zip(state["columns"], cells, strict=True))))
+        trainings = {row for row, entry in enumerate(self._rows) if entry and entry.kind == "train"}
+        self._trainings = state["trainings"] + sorted(trainings.difference(state["trainings"]))
+        self._parts = Counter(state["parts"])
 
     @overload
     def __getitem__(self, index: int) -> LedgerEntry: ...
@@ -182,10 +281,12 @@ class Ledger(Sequence[LedgerEntry]):
     def __getitem__(self, index: slice) -> "Ledger": ...
 
     def __getitem__(self, index: int | slice) -> "LedgerEntry | Ledger":
-        return Ledger(self._entries[index]) if isinstance(index, slice) else self._entries[index]
+        if isinstance(index, slice):
+            return Ledger(map(self._at, self._trainings[index]))
+        return self._at(self._trainings[index])
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self._trainings)
 
     def __repr__(self) -> str:
         return f"<Ledger: {len(self)} entries, {self.payload_bytes:,} bytes>"
@@ -198,14 +299,6 @@ class Ledger(Sequence[LedgerEntry]):
             text += f" in place of {self.uncompressed_bytes:,} (ratio {ratio:.1f})"
         if any(entry.downlink not in ("", "plain") for entry in self):
             text += f"; {self.downlink_bytes:,} bytes down"
-            if (plain := self._totals.plain_down) and self.downlink_bytes:
+            if (plain := self._totals.uncompressed_downlink_bytes) and self.downlink_bytes:
                 text += f" in place of {plain:,} (ratio {plain / self.downlink_bytes:.1f})"
         return text
-
-
-def _size(count: float) -> str:
-    for unit in ("bytes", "kB", "MB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:,.2f} GB"

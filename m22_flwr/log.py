@@ -2,6 +2,8 @@
 
 import logging
 
+from m22_flwr.errors import CodecError
+
 # Under this name the lines reach the run's log, which is all that a user of a SuperLink sees.
 logger = logging.getLogger("flwr.m22")
 
@@ -18,6 +20,12 @@ class Once:
         if topic not in self._topics:
             self._topics.add(topic)
             logger.log(level, text, *values)
+
+
+def log_traceback(error: Exception) -> None:
+    """Before `error` becomes a line of text. A codec's author needs to see where it was raised."""
+    if isinstance(error, CodecError):
+        logger.warning("M22: %s", error, exc_info=error.__cause__)
 
 
 def one_line(text: str) -> str:

@@ -43,7 +43,7 @@ def test_the_public_names():
     flower += " M22SecAggWorkflow M22SecAggMod m22_secagg_mod"
     errors = "M22Error PayloadError BudgetError SettingsError UpdateError"
     names = f"{codecs} {flower} {errors} decode design_quantizer Codec Body Law".split()
-    names += ["Ledger", "LedgerEntry", "Quantizer", "__version__"]
+    names += ["Ledger", "LedgerEntry", "Quantizer", "Totals", "__version__"]
     assert sorted(m22_flwr.__all__) == sorted(names)
     assert all(hasattr(m22_flwr, name) for name in names)
 

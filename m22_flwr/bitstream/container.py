@@ -190,7 +190,5 @@ def _verified(payload: object) -> bytes:
         )
     too_short = len(data) < len(MAGIC) + 2 + _FINGERPRINT_BYTES + _CHECKSUM_BYTES
     if too_short or not has_sound_checksum(data):
-        raise PayloadError(
-            "The payload is truncated or damaged: its checksum is wrong. Have it sent again."
-        )
+        raise PayloadError("The payload is truncated or damaged: its checksum is wrong.")
     return data

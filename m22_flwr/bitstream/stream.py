@@ -137,7 +137,7 @@ class Reader:
 def require(condition: bool | np.bool_, otherwise: str) -> None:
     """The decoder's one way to refuse a body."""
     if not condition:
-        raise PayloadError(f"The payload is malformed: {otherwise}. Have the client send it again.")
+        raise PayloadError(f"The payload is malformed: {otherwise}.")
 
 
 def inflate(data: bytes, most: int) -> bytes:

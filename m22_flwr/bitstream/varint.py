@@ -20,4 +20,4 @@ def read_varint(data: bytes, start: int) -> tuple[int, int]:
         value |= (byte & 0x7F) << (7 * index)
         if byte < 0x80:
             return value, start + index + 1
-    raise PayloadError("The payload is malformed: a length has no end. Have it sent again.")
+    raise PayloadError("The payload is malformed: a length has no end.")

@@ -11,9 +11,15 @@ from io import TextIOWrapper
 from pathlib import Path
 from types import FrameType
 
+from m22_flwr.adaptive import QUALITIES
 from m22_flwr.errors import M22Error, SettingsError
 
-_APP_EXTRA = ("jinja2", "matplotlib", "psutil", "sklearn", "torch", "torchvision")
+_EXTRAS = {
+    "check": ("jinja2", "matplotlib"),
+    "app": ("jinja2", "matplotlib", "psutil", "sklearn", "torch", "torchvision"),
+}
+# The extra that a command needs, where that is not "app".
+_NEEDS = {"check": "check", "report": "check", "estimate": ""}
 
 
 class _Stopped(KeyboardInterrupt):
@@ -33,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for number in caught:
         signal.signal(number, _stop)
     try:
-        _dispatch(arguments)
+        return _dispatch(arguments) or 0
     except (M22Error, OSError) as error:
         print(f"m22: {error}", file=sys.stderr)
         return 2 if isinstance(error, SettingsError) else 1
@@ -43,7 +49,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         for number in caught:
             signal.signal(number, signal.SIG_DFL)
-    return 0
 
 
 def _stopping_signals() -> list[int]:
@@ -54,24 +59,26 @@ def _stop(number: int, _frame: FrameType | None) -> None:
     raise _Stopped(number)
 
 
-def _dispatch(arguments: Namespace) -> None:
+def _dispatch(arguments: Namespace) -> int | None:
     # Commands are imported late: torch takes seconds, and `inspect` works without it.
     if arguments.command == "inspect":
         from m22_flwr.cli.inspect import show
 
         show(arguments.payload)
-        return
+        return None
     if arguments.command in ("run", "compare") and not _has_posix():
         raise M22Error(
             f"`m22 {arguments.command}` needs Linux or macOS, to lock its folder and stop its "
             "processes. On Windows, run it in WSL. The other commands and the library work here."
         )
-    if missing := [name for name in _APP_EXTRA if find_spec(name) is None]:
+    extra = _NEEDS.get(arguments.command, "app")
+    if missing := [name for name in _EXTRAS.get(extra, ()) if find_spec(name) is None]:
         raise M22Error(
-            f"`m22 {arguments.command}` needs the app extra (missing: {', '.join(missing)}). "
-            'Install m22-flwr again with it; in a checkout: pip install ".[app]"'
+            f"`m22 {arguments.command}` needs the {extra} extra (missing: {', '.join(missing)}). "
+            f'Install m22-flwr again with it; in a checkout: pip install ".[{extra}]"'
         )
-    import_module(f"m22_flwr.cli.{arguments.command}").execute(arguments)
+    code: int | None = import_module(f"m22_flwr.cli.{arguments.command}").execute(arguments)
+    return code
 
 
 def _has_posix() -> bool:
@@ -98,6 +105,13 @@ def _parser() -> ArgumentParser:
     def add_out(to: ArgumentParser, summary: str) -> None:
         to.add_argument("--out", type=Path, metavar="DIR", help=summary)
 
+    check = command("check", "run your own Flower app exactly and compressed, and compare")
+    _add_check_arguments(check)
+    add_set(check, "change a key of the app's run config; may be repeated")
+    add_out(check, "the check's folder (default: runs/check-<name of the app>)")
+
+    _add_estimate_arguments(command("estimate", "say what a run will cost, without training"))
+
     run = command("run", "train one model through Flower, and count its bytes both ways")
     run.add_argument("file", nargs="?", type=Path, metavar="FILE.toml", help="settings")
     add_set(run, "change one setting, such as rate=0.1; may be repeated")
@@ -109,9 +123,9 @@ def _parser() -> ArgumentParser:
     add_set(compare, "change a setting that the runs share, or seeds=0,1; may be repeated")
     add_out(compare, "the study's folder (default: runs/<name of the file>)")
 
-    report = command("report", "write a study's HTML page, SVG figures and results.csv")
+    report = command("report", "write the HTML page and figures of a study, or of a ledger")
     report.add_argument(
-        "source", type=Path, metavar="DIR", help="a study, a run, a folder of runs, or results.csv"
+        "source", type=Path, metavar="DIR", help="a study, a run, a folder of runs, or a CSV file"
     )
     add_out(report, "where to write (default: DIR/report)")
 
@@ -131,3 +145,33 @@ def _parser() -> ArgumentParser:
     inspect = command("inspect", "show where a saved payload's bits went")
     inspect.add_argument("payload", type=Path, metavar="PAYLOAD")
     return parser
+
+
+def _add_check_arguments(check: ArgumentParser) -> None:
+    add = check.add_argument
+    add("app", type=Path, metavar="APP", help="the folder that you give `flwr run`")
+    add(
+        "--quality",
+        nargs="+",
+        type=str.lower,
+        choices=QUALITIES[1:],
+        help="the qualities to try (default: the app as it is written)",
+    )
+    add("--nodes", type=int, help="how many nodes there are (default: the app's, or 2)")
+    add("--seeds", type=int, default=3, help="how many pairs to run (default: 3)")
+    add("--tolerance", type=float, default=2, metavar="PERCENT", help="harm allowed (default: 2)")
+    for word in ("higher", "lower"):
+        summary = f"judge by this metric, of which {word} is better; may be repeated"
+        add(f"--{word}", action="append", default=[], metavar="METRIC", help=summary)
+
+
+def _add_estimate_arguments(estimate: ArgumentParser) -> None:
+    add = estimate.add_argument
+    add("model", metavar="MODEL", help="a safetensors or npz file, or a size in values: 82M")
+    add("--nodes", type=int, default=10, help="how many nodes there are (default: 10)")
+    add("--rounds", type=int, default=100, help="how many rounds there are (default: 100)")
+    add("--fraction", type=float, default=1, help="the share that trains in a round (default: 1)")
+    add("--fraction-evaluate", type=float, default=0, help="the share that evaluates (default: 0)")
+    add("--dtype", choices=("float32", "bfloat16", "float16"), help="default: the file's")
+    add("--quality", type=str.lower, choices=QUALITIES, default="normal", help="default: normal")
+    add("--base", action="store_true", help="the nodes hold the initial model")

@@ -3,16 +3,23 @@
 from argparse import Namespace
 
 from m22_flwr.cli.terminal import print_markdown
+from m22_flwr.experiment.report.ledger import is_ledger, ledger_sheet
 from m22_flwr.experiment.report.page import write_report
 from m22_flwr.experiment.report.results import read_results
 from m22_flwr.experiment.report.summary import COLUMNS, group
 
 
 def execute(arguments: Namespace) -> None:
-    """Write the report of a folder, or of a results.csv."""
+    """Write the report of a folder, a results.csv or a ledger."""
     source = arguments.source
-    title, results = read_results(source)
     beside = source.with_name(f"{source.stem}-report") if source.is_file() else source / "report"
+    if is_ledger(source):
+        sheet = ledger_sheet(source)
+        for table in sheet.tables:
+            print_markdown(table.columns, table.rows)
+        print(*sheet.lines, f"The report is {sheet.write(arguments.out or beside)}", sep="\n")
+        return
+    title, results = read_results(source)
     page = write_report(title, results, arguments.out or beside)
     for panel in group(results):
         heading = dict.fromkeys(filter(None, [panel.name, *panel.setups]))

@@ -9,12 +9,13 @@ from collections.abc import Iterable
 from m22_flwr.cli.terminal import rounds_bar, say
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.errors import RunError
-from m22_flwr.experiment.labels import codec_label, format_bytes, format_duration
+from m22_flwr.experiment.labels import codec_label, format_duration
 from m22_flwr.experiment.runs.folder import RoundRow, RunFolder, refuse_used
 from m22_flwr.experiment.runs.pace import Pace
 from m22_flwr.experiment.settings import Settings, overlay
 from m22_flwr.experiment.settings.sources import parse_assignments, read_toml
 from m22_flwr.ledger import LedgerEntry
+from m22_flwr.text import format_bytes
 
 
 def execute(arguments: Namespace) -> None:

@@ -16,7 +16,7 @@ from m22_flwr.codecs.tensors.exact import pack_exact, unpack_exact
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.inputs import checked_floats
 from m22_flwr.codecs.tensors.sensitivity import Update
-from m22_flwr.errors import BudgetError, PayloadError, SettingsError
+from m22_flwr.errors import BudgetError, CodecError, PayloadError, SettingsError
 
 MAX_RATE = 64
 #: A body with less room than this would carry next to nothing, so the budget is refused.
@@ -125,7 +125,7 @@ def decompress(kind: type[Compressor], container: Container, floats: Tensors) ->
     except (PayloadError, MemoryError):
         raise
     except Exception as error:  # A user's codec need not guard its own parser.
-        raise PayloadError(f"The codec {container.codec!r} cannot read this: {error!r}") from error
+        raise CodecError(f"The codec {container.codec!r} cannot read this: {error!r}") from error
     for name in floats:
         require(is_finite(tensors[name]), f"tensor {name!r} is not finite")
     return tensors

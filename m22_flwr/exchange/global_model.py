@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import TypeVar
+from zlib import crc32
 
 from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import layout_text
@@ -22,7 +23,7 @@ class GlobalModel:
         self.checksum = content_checksum(self.main)
         others = {name: tensor for name, tensor in arrays.items() if name not in self.main}
         #: Equal for equal models.
-        self.identity = (self.checksum, content_checksum(others), layout_text(arrays))
+        self.identity = f"{self.checksum} {content_checksum(others)} {crc32(layout_text(arrays))}"
 
 
 def flattened(records: Mapping[str, Mapping[str, Value]], main: str | None) -> dict[str, Value]:

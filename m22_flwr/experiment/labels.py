@@ -60,15 +60,6 @@ def slug(text: str) -> str:
     return "-".join(re.findall(r"[a-z0-9]+(?:\.[0-9]+)?", text.lower()))[:60] or "unnamed"
 
 
-def format_bytes(count: float) -> str:
-    """Return a size to three digits, in powers of 1,000."""
-    for unit in ("B", "kB", "MB", "GB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} TB"
-
-
 def format_duration(seconds: float) -> str:
     """Return a time as m:ss, or h:mm:ss."""
     minutes, seconds = divmod(round(seconds), 60)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from m22_flwr.experiment.cells import decimal_mark, kinds_of, read_cell
 from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.files import read_text, write_text
+from m22_flwr.text import csv_text
 
 if TYPE_CHECKING:
     import _csv
@@ -20,9 +21,6 @@ if TYPE_CHECKING:
 
 Row = TypeVar("Row", bound="DataclassInstance")
 
-# A spreadsheet would run text that begins with one of these as a formula. The apostrophe that
-# prevents it is in the list itself, so that reading can always take one off.
-_QUOTED = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 _LARGEST_FILE = 1 << 30
 _MOST_TITLE_LINES = 50
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|(sum|average|mean):?", re.IGNORECASE)
@@ -33,15 +31,8 @@ def write_table(
 ) -> None:
     """Replace `path` with a header and `rows`: all fields, or just `columns`. None is empty."""
     columns = columns or [column.name for column in fields(kind)]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    for row in rows:
-        writer.writerow(
-            f"'{cell}" if isinstance(cell, str) and cell.startswith(_QUOTED) else cell
-            for cell in (getattr(row, column) for column in columns)
-        )
-    write_text(path, text.getvalue())
+    cells = ([getattr(row, column) for column in columns] for row in rows)
+    write_text(path, csv_text(columns, cells))
 
 
 def read_table(path: Path, kind: type[Row], *, required: Collection[str] = ()) -> list[Row]:
@@ -65,6 +56,15 @@ def read_table(path: Path, kind: type[Row], *, required: Collection[str] = ()) -
         return [kind(**_values(line, record, types, mark)) for line, record in records.items()]
     except _BadLineError as error:
         raise RunError(f"{path}, line {error.args[0]}: {error.args[1]}") from None
+
+
+def has_columns(path: Path, columns: Sequence[str]) -> bool:
+    """Return whether the file has a header with these."""
+    try:
+        _header(read_text(path, limit=_LARGEST_FILE, fallback="cp1252").split("\n"), columns)
+    except _BadLineError:
+        return False
+    return True
 
 
 class _BadLineError(Exception):

@@ -20,6 +20,9 @@ MOST_NOISE = 12.0
 #: of κ allows (κ − 1)² more. Tuned on private SGD on the digits.
 WHITE_NOISE = 0.1
 
+#: A matrix of less concentration than this is white.
+WHITE = 1.5
+
 #: Training's own noise counts as at least this: nodes that agree still draw their batches.
 LEAST_TRAINING_NOISE = 0.25
 

@@ -15,6 +15,7 @@ import numpy as np
 from m22_flwr.arrays import Array, Layout
 from m22_flwr.bitstream.layout import is_float
 from m22_flwr.codecs.tensors.measures import dot, energy, weighted_median
+from m22_flwr.planner.constants import WHITE
 from m22_flwr.store.lazy import Stream, Tensor, reader
 
 # A corner of this side stands for a matrix. Its concentration is then at most 64.
@@ -50,18 +51,24 @@ def concentration(updates: Stream) -> float | None:
     return weighted_median(found) if found else None
 
 
+def looks_trained(model: Stream) -> bool:
+    """Weights that were drawn at random are white, as those of a new adapter are."""
+    return (concentration(model) or 0) > WHITE
+
+
 def _corner(matrix: Tensor) -> Array:
     """Some of the first rows that have moved, in columns that have."""
     columns = matrix.size // len(matrix)
     rows = head(matrix, _MOST_READ // columns * columns).reshape(-1, columns)
     rows = rows[:, :: -(-columns // _CORNER_SIDE)]
-    rows = rows[rows.any(axis=1)][:_CORNER_SIDE]
+    rows = rows[np.isfinite(rows).all(axis=1) & rows.any(axis=1)][:_CORNER_SIDE]
     return rows[:, rows.any(axis=0)].astype(np.float64)
 
 
 def _top_share(matrix: Array) -> float:
     """The top singular direction's share of the energy, by power iteration."""
-    matrix = matrix / math.sqrt(energy(matrix))
+    matrix = matrix / np.abs(matrix).max()
+    matrix /= math.sqrt(energy(matrix))
     direction = matrix[np.square(matrix).sum(axis=1).argmax()]
     for _ in range(_POWER_STEPS):
         direction = (matrix @ direction) @ matrix

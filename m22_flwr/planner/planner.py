@@ -32,9 +32,6 @@ from m22_flwr.planner.uplink import (
 
 CodecChoice: TypeAlias = Codec | Adaptive | Callable[[int, int], Codec | Adaptive]
 
-# An update of less concentration than this is white.
-_WHITE = 1.5
-
 
 def default_codec(rate: float = 0.3) -> Codec:
     """The codec of a user who names at most a rate."""
@@ -75,11 +72,12 @@ class Planner:
         return f"codec={self.codec!r}{downlink}"
 
     def override(self, quality: Quality | None) -> None:
-        """Put `quality` in the place of that of each `Adaptive`. None leaves their own."""
+        """Put `quality` in the place of that of each `Adaptive`. "exact" replaces any codec."""
         self.quality = quality
         if quality is None:
             return
-        if all(each is None or isinstance(each, Codec) for each in (self.codec, self.downlink)):
+        are_fixed = all(isinstance(each, Codec | None) for each in (self.codec, self.downlink))
+        if are_fixed and quality != "exact":
             text = "M22: the quality %r changes nothing, as neither direction is Adaptive()."
             self._once.log("quality", logging.WARNING, text, quality)
         else:
@@ -154,12 +152,17 @@ class Planner:
     def learn(self, samples: Sequence[Sample], decoded: Array, *, are_all: bool) -> None:
         """Take the replies to the last plan. `are_all` if the next model comes of these alone."""
         self._promise.receive([each.glimpse for each in samples] if are_all else ())
-        if self.last and self.last.reply_noise is not None:
-            noise, fold = self.last.reply_noise, self.last.fold
-            self.record = updated(self.record, samples, decoded, noise, fold)
-            self.record = replace(self.record, finer_bits=finer_bits(self._down, self.record))
-            logger.debug("M22: round %d showed %r.", self.situation.round, self.record)
+        if (record := self.record_after(samples, decoded)) is not self.record:
+            self.record = record
+            logger.debug("M22: round %d showed %r.", self.situation.round, record)
             self._warn_of_harm()
+
+    def record_after(self, samples: Sequence[Sample], decoded: Array) -> Record:
+        """What the record will be, once these replies to the last plan are learnt."""
+        if self.last is None or self.last.reply_noise is None:
+            return self.record
+        record = updated(self.record, samples, decoded, self.last.reply_noise, self.last.fold)
+        return replace(record, finer_bits=finer_bits(self._down, record))
 
     def check_promise(self, setting: Adaptive | Codec, model: Tensors) -> None:
         """Call this with the first model of each round."""
@@ -176,7 +179,7 @@ class Planner:
 
     def _warn_of_cap(self, model: Tensors, situation: Situation, plan: UplinkPlan) -> None:
         """A cap is the user's choice, unless the update is seen to need what it withholds."""
-        is_white = (self.record.concentration or math.inf) < _WHITE
+        is_white = (self.record.concentration or math.inf) < c.WHITE
         if is_white and self._up.max_rate is not None:
             free = plan_uplink(replace(self._up, max_rate=None), model, situation, self.record)
             if (needed := free.codec._rate or 0) > 2 * (plan.codec._rate or needed):
@@ -219,10 +222,11 @@ class Planner:
                 f"The {keyword} function returned {setting!r} for round {number} and node {node}. "
                 "It must return Adaptive() or a codec, such as M22Plus(rate=0.3)."
             )
+        if self.quality == "exact":
+            return Adaptive(quality="exact")
         if isinstance(setting, Codec) or self.quality is None:
             return setting
-        cap = None if self.quality == "exact" else setting.max_rate
-        return replace(setting, quality=self.quality, max_rate=cap)
+        return replace(setting, quality=self.quality)
 
     def _fits(self, keyword: str, codec: Codec, model: Tensors) -> bool:
         floats = {name: t for name, t in model.items() if is_float(t.dtype)}

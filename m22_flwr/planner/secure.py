@@ -6,7 +6,7 @@ each value. A *step* is what one unit of a tensor's integers stands for.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -43,6 +43,12 @@ WIDER_FIRST_BITS = 5
 MOST_FOLD = 8
 #: A fine tensor's step, over its largest value or 1. It leaves a range of 128 times that.
 FINE_STEP = 2.0**-22
+#: Running statistics count as this large until a sum has shown them. Their step is then about
+#: batch norm's epsilon.
+FIRST_STATISTIC = 64.0
+#: Bits of range that fine tensors gain after an update did not fit, until a sum is read. NaN looks
+#: the same, so they do not add up.
+WIDER_FINE_BITS = 8
 #: Integers count as at least this large. Their step is then 1/4096, and a mean rounds correctly.
 INTEGER_SCALE = 1024.0
 
@@ -56,10 +62,12 @@ class Fault(Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class Margin:
-    """The bits of range that lost sums have added: to a sum of a known size, and to a first."""
+    """The bits of range that lost sums have added."""
 
+    #: To coarse tensors: in a sum of a known size, and in a first one.
     known: int = 0
     first: int = 0
+    fine: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,14 +100,15 @@ def plan_secure(
     quality: Quality = "normal",
 ) -> SecurePlan:
     """`sizes` are from the last sums: a coarse tensor's root mean square, a fine one's peak."""
-    if situation.aggregation is Aggregation.PRIVATE:
-        sizes = {}  # They are of sums without noise, and must not shape what is released.
     whole = running_statistics(model)
     folds = _folds(model, situation.aggregation, rates, quality)
+    sizes = dict.fromkeys(set(whole) - folds.keys(), FIRST_STATISTIC) | dict(sizes)
+    if situation.aggregation is Aggregation.PRIVATE:
+        sizes = {}  # They are of sums without noise, and must not shape what is released.
     bits, steps = _coarse_steps(folds, situation, sizes, margin, c.HARM.get(quality, 1))
     for name in model.keys() - folds.keys():
         scale = max(_least_scale(model[name]), sizes.get(name, 0))
-        steps[name] = scale * FINE_STEP * 2.0 ** (margin.first // 2)
+        steps[name] = scale * FINE_STEP * 2**margin.fine
     return SecurePlan(
         key=situation.round,
         nodes=situation.nodes,
@@ -111,11 +120,15 @@ def plan_secure(
     )
 
 
-def widened(margin: Margin, *, was_known: bool) -> Margin:
-    """The margin after a sum has wrapped."""
+def margin_after(margin: Margin, fault: Fault | None, *, was_known: bool) -> Margin:
+    """The margin after a sum that had this fault, or none."""
+    if fault is None:
+        return replace(margin, fine=0)
+    if fault is Fault.OUT_OF_RANGE:
+        return replace(margin, fine=WIDER_FINE_BITS)
     if was_known:
-        return Margin(known=margin.known + WIDER_BITS, first=margin.first)
-    return Margin(known=margin.known, first=margin.first + WIDER_FIRST_BITS)
+        return replace(margin, known=margin.known + WIDER_BITS)
+    return replace(margin, first=margin.first + WIDER_FIRST_BITS)
 
 
 def _folds(

@@ -5,6 +5,7 @@ An average of equal values is not quite equal to them, so "did not move" has a t
 
 from collections.abc import Set
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,21 @@ class History:
         self._untouched: Set[str] = frozenset()
         #: The subspace of the last step.
         self.subspace: Subspace | None = None
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "version": self.version,
+            "model": self.model,
+            "tracks": {name: vars(track) for name, track in self._tracks.items()},
+            "untouched": sorted(self._untouched),
+            "subspace": self.subspace and vars(self.subspace),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.version, self.model = state["version"], state["model"]
+        self._tracks = {name: _Track(**track) for name, track in state["tracks"].items()}
+        self._untouched = set(state["untouched"])
+        self.subspace = state["subspace"] and Subspace(**state["subspace"])
 
     def advance(
         self, model: Tensors, subspace: Subspace | None, untouched: Set[str] = frozenset()

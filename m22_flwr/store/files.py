@@ -195,6 +195,25 @@ class Store:
 
     def remove(self, slot: str) -> None:
         _remove(self._path(slot))
+        _remove(self._path(f"{slot}-label"))
+
+    def label(self, slot: str, name: int, total: int) -> None:
+        """Let a later run find this slot's file, whose checksum is `total`, by its `name`."""
+        with suppress(OSError):
+            path = self._path(f"{slot}-label")
+            with open(os.open(path, _OVERWRITE | os.O_TRUNC, 0o600), "wb") as file:  # noqa: PTH123
+                file.write(b"%d %d" % (name, total))
+
+    def inherit(self, slot: str, name: int) -> int | None:
+        """Take over the file that this node has labelled so in any run. Returns its checksum."""
+        for label in self._folder.glob(f"*-{self._node}-{slot}-label{_SUFFIX}"):
+            with suppress(OSError, ValueError):
+                found, total = map(int, label.read_bytes().split())
+                if found == name:
+                    label.with_name(label.name.replace("-label", "")).replace(self._path(slot))
+                    label.replace(self._path(f"{slot}-label"))
+                    return total
+        return None
 
     def _path(self, slot: str) -> Path:
         return self._folder / f"{self._run}-{self._node}-{slot}{_SUFFIX}"

@@ -24,6 +24,6 @@ def test_it_learns_and_both_directions_of_the_socket_are_compressed(tmp_path):
     accuracy = re.search(r"Accuracy: ([\d.]+)%", log)
     assert accuracy, log
     assert float(accuracy[1]) > 50
-    assert len(re.findall(r"M22: round \d: [\d.]+ bits a value up", log)) == ROUNDS
+    assert len(re.findall(r"M22: round \d: [\d.]+ kB up", log)) == ROUNDS
     assert relay.up.bytes() < ROUNDS * MODEL_BYTES / 6
     assert relay.down.bytes() < ROUNDS * MODEL_BYTES / 6

@@ -273,3 +273,11 @@ def assert_same(model, expected):
     assert list(model) == list(expected)
     for name, tensor in expected.items():
         np.testing.assert_array_equal(model[name], tensor, err_msg=name, strict=True)
+
+
+def directed(rng, shape, strength=0.5):
+    """Values of variance 1, with this share of it in a few directions, as training's steps have."""
+    rank = 4
+    strong = rng.standard_normal((shape[0], rank)) @ rng.standard_normal((rank, shape[1]))
+    white = rng.standard_normal(shape, "f4")
+    return ((strength / rank) ** 0.5 * strong + (1 - strength) ** 0.5 * white).astype("f4")

@@ -1,6 +1,7 @@
 """Nodes behind a grid that counts every byte and can lose any message."""
 
 import itertools
+from collections import Counter
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -90,6 +91,7 @@ class Fleet:
         self.members, self.clock = dict(enumerate(members, start=1)), clock or Clock()
         self.contexts = {node: new_context(node, m.config) for node, m in self.members.items()}
         self.up = self.down = self.job = 0
+        self.up_by_node, self.down_by_node = Counter(), Counter()
         self.calls, self.sent, self.timeouts, self.names = [], [], [], []
         self._replies, self._ids = {}, itertools.count()
 
@@ -112,7 +114,8 @@ class Fleet:
             vars(message.metadata).update(_message_id=key, _run_id=self.run.run_id)
             message, node = transported(message), message.metadata.dst_node_id
             self.sent.append(transported(message))
-            self.down += sum(len(array.data) for array in arrays_of(message))
+            self.down += (size := sum(len(array.data) for array in arrays_of(message)))
+            self.down_by_node[node] += size
             member = self.members[node]
             fault = member.faults.pop(0) if member.faults else None
             if fault == "restart":
@@ -130,9 +133,9 @@ class Fleet:
     def pull_messages(self, message_ids):
         due = {key for key, (ready, _) in self._replies.items() if ready <= self.clock.now}
         replies = [self._replies.pop(key)[1] for key in message_ids if key in due]
-        self.up += sum(
-            len(a.data) for each in replies if each.has_content() for a in arrays_of(each)
-        )
+        for reply in filter(Message.has_content, replies):
+            self.up += (size := sum(len(array.data) for array in arrays_of(reply)))
+            self.up_by_node[reply.metadata.src_node_id] += size
         return replies
 
     def send_and_receive(self, messages, timeout=None):

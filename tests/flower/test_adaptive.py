@@ -1,6 +1,7 @@
 """`Adaptive` in a federation, at the rates that users get."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from tests.flower.federation import (
     Node,
     Watched,
     assert_same,
+    directed,
     distance,
     mean,
     recording,
@@ -19,8 +21,8 @@ from tests.flower.federation import (
 RNG = np.random.default_rng(0)
 SHAPE = (560, 1000)
 START = {"weight": RNG.standard_normal(SHAPE, "f4")}
-COMMON = 0.01 * RNG.standard_normal(SHAPE, "f4")
-OWN = 0.01 * RNG.standard_normal((8, *SHAPE), "f4")
+COMMON = 0.01 * directed(RNG, SHAPE)
+OWN = [0.01 * directed(RNG, SHAPE) for _ in range(8)]
 BOTH = {"codec": Adaptive(), "downlink": Adaptive()}
 
 
@@ -42,7 +44,8 @@ def rates(federation, inner=None, rounds=3, model=START, **options):
 def test_fedavg_gets_a_fraction_of_a_bit_and_the_log_says_so(two_apis, log, harms):
     found = rates(Federation(two_apis, [Node(stepping(10))] * 3))
     assert found == pytest.approx([0.52, 0.42, 0.42], rel=0.15)
-    assert f"round 1: {found[0]:.2f} bits a value up (61× smaller), 32.00 down" in "".join(log)
+    up = rf"109 kB up \(61\.\d× smaller, {found[0]:.2f} bits a value\)"
+    assert re.search(rf"round 1: {up}, 6.72 MB down \(1.0×, 32.00\)", "".join(log))
     assert not harms
 
 
@@ -173,7 +176,7 @@ def test_a_tiny_model_travels_exactly(two_apis):
 LARGE = {
     "weight": np.tile(START["weight"], (3, 1)) + 0.01 * RNG.standard_normal((1680, 1000), "f4")
 }
-STEP = 0.01 * RNG.standard_normal((1680, 1000), "f4")
+STEP = 0.01 * directed(RNG, (1680, 1000))
 
 
 def test_a_large_model_goes_both_ways_in_a_subspace_and_still_rows_get_no_noise(two_apis):

@@ -97,7 +97,7 @@ def test_a_whole_downlink_is_billed_as_it_is_sent(two_apis):
 
 def test_a_model_is_encoded_once_for_all_nodes(monkeypatch):
     calls, encode = [], coding.encode
-    monkeypatch.setattr(coding, "encode", lambda *given: calls.append(1) or encode(*given))
+    monkeypatch.setattr(coding, "encode", lambda *a, **k: calls.append(1) or encode(*a, **k))
     federation = Federation("message", [Node(nudge)] * 5)
     federation.train(federation.wrap(downlink=CODEC), rounds=3, model=START)
     assert len(calls) == 3

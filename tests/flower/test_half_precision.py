@@ -9,6 +9,7 @@ from m22_flwr import Adaptive, M22Plus, Unbiased
 from m22_flwr.flower import wire
 from m22_flwr.store.npy import typed
 from tests.flower.drivers import STRATEGIES, StartDriver
+from tests.flower.federation import directed
 from tests.flower.fleet import PRETRAINED, Fleet, Member, tune
 
 BOTH = {"codec": Adaptive(), "downlink": Adaptive()}
@@ -103,7 +104,7 @@ def test_a_bfloat16_model_stays_folded_on_its_way_down(clock):
     start = cast({"weight": rng.normal(0, 0.02, (1280, 1280))}, ml_dtypes.bfloat16)
 
     def train(model, node, job):
-        step = 3e-4 * np.random.default_rng(job).standard_normal((1280, 1280), np.float32)
+        step = 3e-4 * directed(np.random.default_rng(job), (1280, 1280))
         return cast({"weight": cast(model, "f4")["weight"] + step}, ml_dtypes.bfloat16)
 
     fleet = Fleet([Member(base=lambda _: start, train=train)], clock)

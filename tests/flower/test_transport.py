@@ -234,10 +234,10 @@ def test_a_rounds_line_has_the_change_that_went_down_with_evaluation(driver, clo
     server = DRIVERS[driver](fleet_of(2, clock), **BOTH).run(1)
     server.evaluate()
     server.train()
-    last = [line for line in log if "bits a value up" in line][-1]
+    last = [line for line in log if "bits a value" in line][-1]
     change = (server.ledger.downlink_bytes - server.ledger[:2].downlink_bytes) / 2
     assert server.ways(1)[-1] == "kept"
-    assert last.endswith(f" {32 * change / MODEL_BYTES:.2f} down")
+    assert last.endswith(f" {32 * change / MODEL_BYTES:.2f})")
 
 
 @pytest.mark.parametrize("driver", ["poll", "push"])

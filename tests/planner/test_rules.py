@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from m22_flwr import Adaptive, M22Plus, SettingsError
+from m22_flwr.adaptive import QUALITIES
 from m22_flwr.bitstream.layout import placeholder
 from m22_flwr.codecs.tensors.rules import TensorRates
-from m22_flwr.planner.downlink import Option, plan_downlink
+from m22_flwr.planner.downlink import Option, finer_bits, plan_downlink
 from m22_flwr.planner.record import Record
 from m22_flwr.planner.uplink import Aggregation, Situation, plan_uplink
 from m22_flwr.references.coding import Split
@@ -147,3 +148,40 @@ def test_nodes_keep_a_copy_only_where_they_return():
     assert not downlink(last_round=50, round=11).keep  # By now some should have come back.
     assert (downlink(hearing=1.0).keep, downlink(hearing=1.0).draws) == (True, 1)
     assert downlink().draws == 8
+
+
+@pytest.mark.parametrize(("quality", "allowed"), [("high", 0.5), ("normal", 2), ("low", 3)])
+def test_a_quality_is_a_factor_on_the_noise(quality, allowed):
+    # "low" would allow 8, and gets there by half as much again in each round.
+    assert noise(STEADY, settings=Adaptive(quality=quality)) == pytest.approx(allowed, rel=0.02)
+
+
+def test_a_quality_sets_the_fold():
+    plans = (plan_uplink(Adaptive(quality=q), LARGE, FOLDING, Record()) for q in QUALITIES)
+    assert [plan.fold for plan in plans] == [1, 1, 8, 32]
+
+
+@pytest.mark.parametrize(("concentration", "allowed"), [(1.0, 0.1), (2.0, 1.1), (140, 2)])
+def test_a_white_update_bears_little_noise(concentration, allowed):
+    assert noise(replace(STEADY, concentration=concentration)) == pytest.approx(allowed, rel=0.02)
+
+
+def test_folding_is_tried_again_and_each_failure_doubles_the_wait():
+    def fold(waited, widenings):
+        record = Record(rounds=20, fold=1, rounds_at_fold=waited, widenings=widenings)
+        return plan_uplink(ADAPTIVE, LARGE, FOLDING, record).fold
+
+    assert [fold(5, 1), fold(6, 1), fold(6, 2), fold(12, 2)] == [1, 4, 1, 4]
+
+
+@pytest.mark.parametrize(
+    ("undoing", "bits"), [((0.8, 0.9), 3), ((-1, 4), 3), ((0.1, 0.15), 1), ((0, 0.04), 0.75)]
+)
+def test_the_downlink_gets_finer_where_undoing_is_seen_or_could_hide(undoing, bits):
+    assert finer_bits(ADAPTIVE, Record(undoing=undoing, finer_bits=1)) == pytest.approx(bits)
+
+
+@pytest.mark.parametrize("setting", [{"quality": "best"}, {"quality": "exact", "max_rate": 1}])
+def test_a_quality_that_cannot_be_had_is_refused(setting):
+    with pytest.raises(SettingsError, match="quality"):
+        Adaptive(**setting)

@@ -22,7 +22,7 @@ ROUNDING = 0.25
 
 
 def lose(federation, node, stage, times=range(100)):
-    """From this stage of a try on, the node is gone. `times` counts the tries from 0."""
+    """From this stage of a round on, the node is gone. `times` counts the rounds from 0."""
     stages, tries = ["setup", "share_keys", COLLECT, "unmask"], []
 
     def link(message, reply):
@@ -37,7 +37,7 @@ def lose(federation, node, stage, times=range(100)):
 
 
 def notes(log):
-    return [line for line in log if "is repeated" in line or "is dropped" in line]
+    return [line for line in log if "is dropped" in line]
 
 
 def protocol_bytes(message):
@@ -63,7 +63,9 @@ def test_a_run_is_folded_both_ways_and_the_ledger_counts_every_byte(log):
     assert 8 * protocol_bytes(evaluation) / values == pytest.approx(2.3 / 3, abs=0.05)
     down, up = (sum(map(protocol_bytes, side)) for side in zip(*federation.crossed, strict=True))
     assert (strategy.ledger.downlink_bytes, strategy.ledger.payload_bytes) == (down, up)
-    assert federation.history.metrics_distributed_fit == {"replies": [(1, 3), (2, 3), (3, 3)]}
+    metrics = federation.history.metrics_distributed_fit
+    assert metrics["replies"] == [(1, 3), (2, 3), (3, 3)]
+    assert sum(size for _, size in metrics["m22-up-bytes"]) == up
     assert len(federation.history.losses_distributed) == 3
     assert notes(log) == []
 
@@ -131,27 +133,32 @@ def jump(size):
     return lambda model, node, number: step(model, node, number, size if number == 2 else 0.01)
 
 
-def test_an_update_that_grows_a_hundredfold_for_one_round_is_repeated(log):
-    federation = Federation(jump(1.0))
+def test_a_sum_that_wraps_drops_its_round_and_no_node_trains_twice(log):
+    def train(model, node, number):
+        trainings.append((number, node))
+        return jump(1.0)(model, node, number)
+
+    federation, trainings = Federation(train), []
     federation.train(3)
-    assert notes(log) == [
-        "M22: round 2 is repeated with more bits, as its sum wrapped around.",
-        "M22: round 2 is repeated with more bits, as its sum wrapped around.",
-        "M22: round 3 is repeated with more bits, as its steps were too coarse for its sum.",
-    ]
-    assert noise(federation.moved(2), federation.mean_update(2, size=1.0)) < 1e-3
-    assert noise(federation.moved(3), federation.mean_update(3)) < ROUNDING
-    statuses = [entry.status for entry in federation.strategy.ledger if entry.round == 2]
-    assert statuses == ["failed"] * 6 + ["ok"] * 3
-
-
-def test_a_repeat_that_loses_a_node_is_never_unmasked(log):
-    federation = Federation(jump(0.05))
-    lose(federation, 2, COLLECT, times=[2])
-    federation.train(2)
-    assert notes(log)[-1] == f"M22: round 2 is dropped, as its repeat lost node 2 at '{COLLECT}'."
-    assert len(federation.replies("unmask")) == 2 * 3
+    assert notes(log) == ["M22: round 2 is dropped, as its sum wrapped around."]
+    assert len(trainings) == len(federation.replies("unmask")) == 3 * 3
     assert not federation.moved(2).any()
+    assert noise(federation.moved(3), federation.mean_update(3)) < 1e-3
+    assert [entry.status for entry in federation.strategy.ledger[3:6]] == ["failed"] * 3
+
+
+def test_a_sum_that_is_coarse_is_used_all_the_same(log):
+    federation = Federation(jump(0.003))
+    federation.train(2)
+    assert notes(log) == []
+    assert ROUNDING < noise(federation.moved(2), federation.mean_update(2, size=0.003)) < 2
+
+
+def test_an_update_beyond_the_range_of_a_word_costs_one_round(log):
+    federation = Federation(lambda model, node, number: [model[0], model[1] + 5000])
+    federation.train(3)
+    assert len(notes(log)) == 1
+    np.testing.assert_allclose([federation.moved(n, 1).mean() for n in (1, 2, 3)], [0, 5000, 5000])
 
 
 def test_nan_from_one_node_drops_the_round(log):
@@ -163,22 +170,22 @@ def test_nan_from_one_node_drops_the_round(log):
 
 def test_one_node_with_most_of_the_weight_may_come_and_go(log):
     federation = Federation(weights=(5000, 30, 20))
-    lose(federation, 1, COLLECT, times=[3])
-    federation.train(3)
-    assert notes(log) == [
-        "M22: round 1 is repeated with more bits, as its sum wrapped around.",
-        "M22: round 3 is repeated with more bits, as its steps were too coarse for its sum.",
-    ]
-    assert noise(federation.moved(1), federation.mean_update(1)) < 1e-5
+    lose(federation, 1, COLLECT, times=[2])
+    federation.train(5)
+    assert notes(log) == []
+    # They weigh 170 times their `max_weight`, so a few values of the first sum wrap around.
+    assert 1e-3 < noise(federation.moved(1), federation.mean_update(1)) < 0.1
     assert noise(federation.moved(2), federation.mean_update(2)) < ROUNDING
-    assert noise(federation.moved(3), federation.mean_update(3, [2, 3])) < 1e-3
+    warning, *_ = [line for line in log if "mostly rounding" in line]
+    assert "round 3" in warning
+    assert noise(federation.moved(5), federation.mean_update(5)) < ROUNDING
 
 
-def test_nodes_far_lighter_than_max_weight_are_asked_again(log):
-    federation = Federation(weights=(1, 1, 1))
+def test_the_first_range_suits_nodes_of_a_hundredth_of_max_weight(log):
+    federation = Federation(weights=(10, 10, 10))
     federation.train(workflow=M22SecAggWorkflow(secure_workflow(max_weight=1000.0)))
-    assert len(notes(log)) == 1
-    assert noise(federation.moved(1), federation.mean_update(1)) < 1e-5
+    assert notes(log) == []
+    assert noise(federation.moved(1), federation.mean_update(1)) < 0.02
 
 
 def test_batch_norm_and_integers_arrive_right():

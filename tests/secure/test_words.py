@@ -102,7 +102,8 @@ def test_a_single_huge_value_does_not_wrap():
 
 
 @pytest.mark.parametrize("turns", [1, -1, 2, 2**10, 2**23])
-def test_one_wrapped_value_is_always_detected(turns):
+def test_a_wrap_is_refused_where_too_few_values_tell_how_far_it_went(turns, monkeypatch):
+    monkeypatch.setattr("m22_flwr.exchange.secure.words._LEAST_JUDGED", 10**6)
     words = Words(plan_for(sizes={"w": 0.014}, nodes=1), MODEL)
     total = words.encode(gaussian(0.01), 1, np.random.default_rng(0))
     words_length, coarse = words.sections[0].length, words.sections[1]
@@ -114,12 +115,12 @@ def test_one_wrapped_value_is_always_detected(turns):
     assert words.decode(total, 1) is Fault.WRAPPED
 
 
-@pytest.mark.parametrize("growth", [1.5, 2, 2.5, 3, 10, 100])
+@pytest.mark.parametrize("growth", [1.5, 2, 2.5, 3, 5, 10, 100])
 def test_a_sum_that_has_grown_is_right_or_refused(growth):
     update = gaussian(0.01 * growth)
     mean = summed(plan_for(sizes={"w": 0.01 * 2**0.5}), [update] * NODES)
-    assert (mean is Fault.WRAPPED) == (growth > 2)
-    assert mean is Fault.WRAPPED or noise(mean.model["w"], update["w"]) < 1.2
+    assert (mean is Fault.WRAPPED) == (growth > 3)
+    assert mean is Fault.WRAPPED or noise(mean.model["w"], update["w"]) < 1.3
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e30])

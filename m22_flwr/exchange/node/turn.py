@@ -9,7 +9,7 @@ from m22_flwr.exchange.answers import Receipt, Refusal, RefusedError
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.node.sender import Sender
 from m22_flwr.feedback import Memory
-from m22_flwr.log import logger
+from m22_flwr.log import log_traceback, logger
 from m22_flwr.references import blob_v1, coding
 from m22_flwr.references.blob import Blob
 from m22_flwr.store.base import as_arrays
@@ -20,7 +20,7 @@ from m22_flwr.store.lazy import Stream
 class State(Protocol):
     """What a node keeps between messages. Whatever is missing or damaged loads as None."""
 
-    def load_copy(self) -> Copy | None: ...
+    def load_copy(self, wanted: int | None = None) -> Copy | None: ...
     def store_copy(self, copy: Copy | None) -> bool: ...
     def load_memory(self) -> Memory | None: ...
     def store_memory(self, memory: Memory | None) -> None: ...
@@ -62,6 +62,7 @@ class Turn:
                 copy = Copy(name, 0, coding.decode(blob, self._reference(blob)))
                 self._is_stored = blob.copy == name
         except PayloadError as error:
+            log_traceback(error)
             if self._is_released_server:
                 text = f"{blob_v1.NEEDS_MODEL} on node {self._node}: {error}"
                 raise RefusedError(text, None) from error
@@ -108,7 +109,7 @@ class Turn:
 
     def _reference(self, blob: Blob) -> Stream:
         if blob.copy:
-            held = self._state.load_copy()
+            held = self._state.load_copy(blob.copy)
             if held is None or held.name != blob.copy:
                 cause = "it lacks its copy of the model, as after a restart"
                 raise RefusedError(cause, Refusal(blob.name, cause))

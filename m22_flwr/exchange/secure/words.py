@@ -40,6 +40,8 @@ class Mean:
     model: Tensors
     #: Of each tensor that has moved: a coarse one's root mean square, a fine one's peak.
     sizes: dict[str, float]
+    #: Of the coarse values that have moved, in steps.
+    mean_square: float
 
 
 class Words:
@@ -100,7 +102,8 @@ class Words:
             model[name] = self._updated(name, update)
             if size := math.sqrt(energy(sums) / sums.size):
                 sizes[name] = size
-        return Mean(model, sizes)
+        count = sum(short.size for short in moved.values())
+        return Mean(model, sizes, sum(map(energy, moved.values())) / count if count else math.inf)
 
     def _in_steps(self, name: str, trained: Array, weight: float) -> Array:
         """This node's share of a tensor's mean update, flat, and folded if the tensor is coarse."""

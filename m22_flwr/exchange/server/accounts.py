@@ -1,19 +1,21 @@
 """Writes the ledger, as tries leave and answers arrive, and logs each round."""
 
-from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.answers import memory_state
 from m22_flwr.exchange.server.replies.checks import Checked, absent_entry
-from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
+from m22_flwr.exchange.server.table import EVALUATE, TRAIN, Answer, Transfer
 from m22_flwr.exchange.server.watch import Watch
 from m22_flwr.feedback import MemoryState
-from m22_flwr.ledger import Ledger, LedgerEntry
+from m22_flwr.ledger import Ledger, LedgerEntry, Totals
 from m22_flwr.log import logger, one_line
+from m22_flwr.planner.harm import looks_trained
 from m22_flwr.planner.planner import Planner
+from m22_flwr.text import format_bytes
 
 _MEMORY_NOTES: dict[int, str] = {
     MemoryState.EMPTY: "memory lost, as after a restart",
@@ -23,7 +25,7 @@ _MEMORY_NOTES: dict[int, str] = {
 
 
 class Accounts:
-    """The ledger's totals are right at every moment. A training gets its entry when it ends."""
+    """The ledger's totals are right at every moment. A training is listed when it ends."""
 
     def __init__(self, planner: Planner) -> None:
         self.ledger = Ledger()
@@ -35,8 +37,25 @@ class Accounts:
         self._last_seen: dict[int, tuple[int, int]] = {}
         self._last_rows: dict[int, int] = {}
         self._unlogged: list[LedgerEntry] = []
-        #: What each node was sent since the last line. A change often goes down with evaluation.
-        self._unlogged_down: Counter[int] = Counter()
+        #: The totals at the last line of the log, and the nodes that were sent something since.
+        self._logged, self._unlogged_nodes = Totals(), set[int]()
+        self._has_a_base = False
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "ledger": self.ledger._state(),
+            "served": sorted(self._served),
+            "asked": sorted(self._asked),
+            "messages": self._messages,
+            "returns": self._returns,
+            "shares": list(self._shares.items()),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.ledger._restore(state["ledger"])
+        self._served, self._asked = set(state["served"]), set(state["asked"])
+        self._messages, self._returns = state["messages"], state["returns"]
+        self._shares, self._logged = dict(state["shares"]), self.ledger._totals
 
     def audience(self, number: int, nodes: Collection[int], connected: int) -> tuple[float, float]:
         """The share of the fleet that hears a round, and of messages that go to known nodes."""
@@ -48,32 +67,42 @@ class Accounts:
         return max(self._shares.values()), self._returns / max(self._messages, 1)
 
     def open(self, transfer: Transfer) -> None:
-        totals, arrays = self.ledger._totals, transfer.model.arrays
-        totals.plain_down += transfer.model.plain_bytes + transfer.other_bytes
-        totals.messages += 1
+        arrays = transfer.model.arrays
         if transfer.kind == TRAIN and transfer.place == 0:
             floats = {name: t for name, t in arrays.items() if is_float(t.dtype)}
+            if not self.ledger and not self._has_a_base:
+                self.ledger._lacks_a_base = looks_trained(floats)
             self._values = float_count(floats)
-            totals.float_share = raw_bytes(floats) / max(
-                raw_bytes(arrays) + transfer.other_bytes, 1
-            )
+            size = max(raw_bytes(arrays) + transfer.other_bytes, 1)
+            self.ledger._float_share = raw_bytes(floats) / size
+        transfer.row = self.ledger._add(absent_entry(transfer))
 
     def send(self, transfer: Transfer) -> None:
-        self._bill(transfer, transfer.tries[-1].size)
+        """Its last try is about to leave."""
+        self._note_purpose(transfer, transfer.tries[-1].size)
+        self.ledger._put(transfer.row, absent_entry(transfer))
 
     def withdraw(self, transfer: Transfer) -> None:
-        self.ledger._totals.plain_down -= transfer.model.plain_bytes + transfer.other_bytes
-        self.ledger._totals.messages -= 1
-        self._bill(transfer, -transfer.tries[-1].size)
+        """Its last try never left. Any before it were inquiries."""
+        self._note_purpose(transfer, -transfer.tries[-1].size)
+        entry = absent_entry(replace(transfer, tries=transfer.tries[:-1]))
+        entry = replace(entry, kind="inquiry", status="ok", detail="", rate=None)
+        entry = replace(entry, uncompressed_downlink_bytes=0)
+        self.ledger._put(transfer.row, entry if len(transfer.tries) > 1 else None)
 
-    def arrive(self, answer: Answer) -> None:
-        self.ledger._totals.up += answer.size
+    def spend(self, transfer: Transfer, answer: Answer) -> None:
+        """This answer is not the transfer's last."""
+        transfer.spent_bytes += answer.size
+        self.ledger._put(transfer.row, absent_entry(transfer))
 
-    def count_plain(self, *, up: int = 0, down: int = 0) -> None:
-        """Count bytes that travelled as they are, outside any transfer."""
-        totals = self.ledger._totals
-        totals.up, totals.plain_up = totals.up + up, totals.plain_up + up
-        totals.down, totals.plain_down = totals.down + down, totals.plain_down + down
+    def note_base(self) -> None:
+        self._has_a_base, self.ledger._lacks_a_base = True, False
+
+    def count_plain(self, number: int, node: int, kind: str, *, up: int, down: int = 0) -> None:
+        """List a message whose bytes travelled as they are, outside any transfer."""
+        entry = LedgerEntry(number, node, "plain", kind=kind, uncompressed_bytes=up)
+        entry = replace(entry, payload_bytes=up, other_bytes=up)
+        self.ledger._add(replace(entry, downlink_bytes=down, uncompressed_downlink_bytes=down))
 
     def finish(
         self, number: int, answer: Answer, transfer: Transfer | None, checked: Checked
@@ -82,32 +111,41 @@ class Accounts:
         entry = checked.entry
         if transfer and answer.receipt is not None:
             self._served.add(transfer.node)
-        if answer.kind != TRAIN:
-            self.ledger._totals.plain_up += entry.uncompressed_bytes
-            return checked
-        notes = self._notes(number, entry, answer) if checked.restored else [entry.detail]
-        checked = replace(checked, entry=replace(entry, detail=one_line("; ".join(notes))))
-        self.watch.reply(checked, is_late=bool(transfer and transfer.row is not None))
-        self._list(checked.entry, transfer)
+        is_noted = answer.kind == TRAIN and checked.restored
+        notes = self._notes(number, entry, answer) if is_noted else [entry.detail]
+        spent = float(f"{8 * entry.payload_bytes / self._values:.3g}") if self._values else None
+        entry = replace(entry, detail=one_line("; ".join(notes)), spent_rate=spent)
+        checked = replace(checked, entry=entry)
+        row = transfer.row if transfer else self.ledger._add(entry)
+        self.ledger._put(row, entry)
+        if answer.kind == TRAIN:
+            self.watch.reply(checked, is_late=bool(transfer and transfer.is_listed))
+            self._list(row, transfer)
         return checked
 
     def close(self, number: int, waiting: Sequence[Transfer]) -> None:
-        """List the trainings that have no entry yet as absent, and log what is new."""
+        """List the trainings that have not ended as absent, and log what is new."""
         for transfer in waiting:
-            if transfer.kind == TRAIN and transfer.row is None:
-                self._list(absent_entry(transfer), transfer)
+            if transfer.kind == TRAIN and not transfer.is_listed:
+                self._list(transfer.row, transfer)
         entries, self._unlogged = self._unlogged, []
         if entries:
-            down, self._unlogged_down = self._unlogged_down, Counter()
-            rates = _rates(entries, down.total() / max(len(down), 1), self._values)
-            logger.info("M22: round %d: %s", entries[-1].round, rates)
+            new = self.ledger._totals._plus(self._logged, -1)
+            line = _round_line(entries, new, len(self._unlogged_nodes), self._values)
+            logger.info("M22: round %d: %s", entries[-1].round, line)
+            self._logged, self._unlogged_nodes = self.ledger._totals, set()
             self.watch.round(entries)
+
+    def metrics(self, number: int, kind: str) -> dict[str, int]:
+        """The bytes of a round's evaluation, or of all its other messages, for Flower's metrics."""
+        totals = self.ledger._phases[number, kind == EVALUATE]
+        return {"m22-up-bytes": totals.payload_bytes, "m22-down-bytes": totals.downlink_bytes}
 
     def leave_out(self, node: int, detail: str) -> str:
         """Mark a node's last reply as one that cannot be mixed with the others, and say why."""
         if node not in self._last_rows:
             return detail
-        entry = self.ledger[self._last_rows[node]]
+        entry = self.ledger._at(self._last_rows[node])
         cause = (
             entry.detail if entry.status == "reshaped" else "it has other tensors than were sent"
         )
@@ -116,24 +154,31 @@ class Accounts:
         self.watch.entry(entry)
         return entry.detail
 
-    def _bill(self, transfer: Transfer, size: int) -> None:
-        totals, attempt = self.ledger._totals, transfer.tries[-1]
-        totals.down += size
-        self._unlogged_down[transfer.node] += size
-        if attempt.way == "plain":
-            totals.parts["plain"] += size
-        elif transfer.node not in self._served and attempt.way != "base":
-            totals.parts["first"] += size
-        else:
-            totals.parts["whole" if attempt.way == "whole" else "changes"] += size
+    def discard(self, first: int, detail: str) -> None:
+        """List the trainings from this place on as failed, since their sum is not used."""
+        for row in self.ledger._trainings[first:]:
+            if (entry := self.ledger._at(row)).used:
+                entry = replace(entry, status="failed", detail=detail, uncompressed_bytes=0)
+                self.ledger._put(row, entry)
 
-    def _list(self, entry: LedgerEntry, transfer: Transfer | None) -> None:
-        row = len(self.ledger) if transfer is None or transfer.row is None else transfer.row
-        self.ledger._put(row, entry)
+    def _note_purpose(self, transfer: Transfer, size: int) -> None:
+        way = transfer.tries[-1].way
+        self._unlogged_nodes.add(transfer.node)
+        if way == "plain":
+            self.ledger._parts["plain"] += size
+        elif transfer.node not in self._served and way != "base":
+            self.ledger._parts["first"] += size
+        else:
+            self.ledger._parts["whole" if way == "whole" else "changes"] += size
+
+    def _list(self, row: int, transfer: Transfer | None) -> None:
+        if not (transfer and transfer.is_listed):
+            self.ledger._trainings.append(row)
+        if transfer is not None:
+            transfer.is_listed = True
+        entry = self.ledger._at(row)
         self._last_rows[entry.node] = row
         self._unlogged.append(entry)
-        if transfer is not None:
-            transfer.row = row
         self.watch.entry(entry)
 
     def _notes(self, number: int, entry: LedgerEntry, answer: Answer) -> list[str]:
@@ -152,15 +197,19 @@ class Accounts:
         return notes
 
 
-def _rates(entries: Sequence[LedgerEntry], down: float, values: int) -> str:
-    """Such as "0.10 bits a value up (310× smaller), 0.13 down", for `down` bytes to a node."""
+def _round_line(entries: Sequence[LedgerEntry], new: Totals, receivers: int, values: int) -> str:
+    """Such as "1.2 MB up (310× smaller, 0.10 bits a value), 1.6 MB down (240×, 0.13)".
+
+    It has all bytes since the last line, as a change often goes down with evaluation.
+    """
     used = [entry for entry in entries if entry.used]
-    up = sum(entry.payload_bytes for entry in used)
-    if not (up and values):
-        return f"{len(used)} of {len(entries)} replies used"
-    ratio = sum(entry.uncompressed_bytes for entry in used) / up
-    text = f"{8 * up / values / len(used):.2f} bits a value up ({ratio:.0f}× smaller), "
-    text += f"{8 * down / values:.2f} down"
-    return (
-        text if len(used) == len(entries) else f"{text}; {len(used)} of {len(entries)} replies used"
-    )
+    count = f"{len(used)} of {len(entries)} replies used"
+    if not (used and values and new.payload_bytes and new.downlink_bytes > 0):
+        return count
+    rate = 8 * sum(entry.payload_bytes for entry in used) / values / len(used)
+    ratio = new.uncompressed_bytes / new.payload_bytes
+    text = f"{format_bytes(new.payload_bytes)} up ({ratio:.1f}× smaller, {rate:.2f} bits a value)"
+    rate = 8 * new.downlink_bytes / values / max(receivers, 1)
+    ratio = new.uncompressed_downlink_bytes / new.downlink_bytes
+    text += f", {format_bytes(new.downlink_bytes)} down ({ratio:.1f}×, {rate:.2f})"
+    return text if len(used) == len(entries) else f"{text}; {count}"

@@ -18,6 +18,8 @@ from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
 from m22_flwr.codecs import Codec
 from m22_flwr.codecs.tensors.measures import raw_bytes
+from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.answers import Receipt
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server.accounts import Accounts
 from m22_flwr.exchange.server.downlink import Downlink
@@ -32,6 +34,7 @@ from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.planner.planner import Planner
 from m22_flwr.planner.projections import measured_names
 from m22_flwr.planner.promise import glimpsed_names
+from m22_flwr.planner.record import Record
 from m22_flwr.planner.uplink import Aggregation, Situation, UplinkPlan
 from m22_flwr.store.lazy import Tensor
 from m22_flwr.store.scratch import Scratch
@@ -76,6 +79,9 @@ class Exchange:
         self._places: dict[int, int] = {}
         self._put_by: list[Outcome] = []
         self._unused_sums = 0
+        #: Whether a message has been announced, and the last round of a state that was loaded.
+        self.has_begun, self.resumed_after = False, 0
+        self._offset: int | None = None
         self.lock = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -85,6 +91,43 @@ class Exchange:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, lock=threading.RLock())
+
+    def state(self, *, copies: bool) -> dict[str, Any]:
+        """What a later server needs to go on, as plain values and arrays."""
+        with self.lock:
+            gauge, record = self._gauge(), self.planner.record
+            if gauge is not None:
+                record = self.planner.record_after(gauge.samples, gauge.decoded)
+            return {
+                "round": self._number,
+                "accounts": self.accounts.state(),
+                "record": vars(record),
+                "downlink": self.downlink.state() if copies else None,
+            }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """The inverse of `state`, for an exchange that is new."""
+        if self.has_begun or self.accounts.ledger.messages:
+            raise SettingsError(
+                "load_state_dict() must come before the first round, and only once. Make a new "
+                "strategy or grid, and load into that."
+            )
+        self._number = self.resumed_after = state["round"]
+        self.accounts.restore(state["accounts"])
+        self.planner.record = Record(**state["record"] | {"outliers": ()})
+        if state["downlink"] is not None:
+            self.downlink.restore(state["downlink"])
+
+    def numbered(self, flowers_round: int) -> int:
+        """The round's number in the whole training. Flower counts from 1 again after a restart."""
+        if self._offset is None:
+            self._offset = max(self.resumed_after + 1 - max(flowers_round, 1), 0)
+        return flowers_round + self._offset
+
+    def count_plain(self, node: int, kind: str, *, up: int) -> None:
+        """List a reply that travelled as it is, outside any transfer."""
+        with self.lock:
+            self.accounts.count_plain(self._number, node, kind, up=up)
 
     @property
     def total(self) -> Sum | None:
@@ -113,7 +156,7 @@ class Exchange:
     ) -> None:
         """These nodes are about to be sent a model. `sums` asks for their replies' `total`."""
         with self.lock:
-            self._number = number
+            self._number, self.has_begun = number, True
             # A program that runs one round at a time gives each the same number.
             asks_again = not self._round.places.keys().isdisjoint(nodes)
             if kind == TRAIN and (number != self._round.number or asks_again):
@@ -237,24 +280,25 @@ class Exchange:
         """Add to `outcomes` the answers that end a transfer, and return those with a new try."""
         again = []
         for answer, match in zip(answers, self.table.match(answers), strict=True):
-            self.accounts.arrive(answer)
             transfer, attempt = match or (None, None)
-            if transfer is None and answer.refusal is not None:
+            if transfer is None and answer.refusal is not None and not answer.size:
                 continue
             if transfer is not None:
                 answer.kind = transfer.kind
                 if attempt is not transfer.tries[-1]:  # Another try has overtaken it.
-                    transfer.spent_bytes += answer.size
+                    self.accounts.spend(transfer, answer)
                     continue
                 step = self._tries.after(transfer, answer)
                 if step is not Next.END and self._has_time(transfer):
-                    transfer.spent_bytes += answer.size
+                    self.accounts.spend(transfer, answer)
                     self._add_try(transfer, self._delivery(transfer, step))
                     again.append(transfer)
                     continue
                 if step is not Next.END and answer.error is None:
                     answer.error = "the node could not read its model, and no time was left"
-                answer = transfer.unexplained or answer
+                if transfer.unexplained:
+                    self.accounts.spend(transfer, answer)
+                    answer = transfer.unexplained
             outcomes.append(self._finish(answer, transfer))
         return again
 
@@ -270,6 +314,8 @@ class Exchange:
             self.downlink.note_reply(checked.untouched)
             if self._round.sinks and self._round.sinks.gauge and not checked.is_measured:
                 self._round.sinks.gauge.has_seen_all = False
+        if Receipt.HAS_BASE in (answer.receipt or Receipt(0)):
+            self.accounts.note_base()
         checked = self.accounts.finish(self._number, answer, transfer, checked)
         return Outcome(answer, transfer, checked)
 

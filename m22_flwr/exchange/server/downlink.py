@@ -46,7 +46,7 @@ class Downlink:
         #: Whether a node of this fleet has a base. None until one has said.
         self.has_bases: bool | None = None
         self._planner, self._copies, self._once = planner, Copies(), Once()
-        self._history, self._identity = History(), object()
+        self._history, self._identity = History(), ""
         self._initial, self._listing = initial or {}, Listing({}, {})
         self._first_round, self._asks_for_bases = 1, True
         #: The errors of the newest version's copies, by their names.
@@ -57,6 +57,42 @@ class Downlink:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_made": {}, "_errors": {}}
+
+    def state(self) -> dict[str, Any] | None:
+        """None if no model has gone down yet."""
+        if self._history.version < 0:
+            return None
+        copies = {each.copy.name: each.copy for each in self.holdings.values() if each.copy}
+        return {
+            "history": self._history.state(),
+            "identity": self._identity,
+            "initial": self._initial if self.has_bases else {},
+            "first_round": self._first_round,
+            "has_bases": self.has_bases,
+            "subspace": self._subspace and vars(self._subspace),
+            "untouched": sorted(self._untouched or ()),
+            "copies": [vars(copy) | {"arrays": copy.load()} for copy in copies.values()],
+            "holdings": [
+                [node, each.reads.name, each.copy and each.copy.name, _listed(each.base)]
+                for node, each in self.holdings.items()
+            ],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._history.restore(state["history"])
+        self._identity, self._first_round = state["identity"], state["first_round"]
+        self._initial = state["initial"] or aligned(self._initial, self._history.model)
+        self._listing, self.has_bases = Listing.of(self._initial), state["has_bases"]
+        self._subspace = state["subspace"] and Subspace(**state["subspace"])
+        self._untouched = set(state["untouched"])
+        copies = {}
+        for saved in state["copies"]:
+            if saved["arrays"] is not None:
+                copy = copies[saved["name"]] = ServerCopy(**saved | {"arrays": None})
+                self._copies.hold(copy, saved["arrays"])
+        for node, reads, name, base in state["holdings"]:
+            base = None if base is None else frozenset(base)
+            self.holdings[node] = Holding(reads=Reads[reads], copy=copies.get(name), base=base)
 
     def begin_phase(self) -> None:
         """Let go of what was encoded for the last one. All of its nodes are treated alike."""
@@ -291,6 +327,10 @@ class Downlink:
         return Delivery(
             way=_WAYS[kind], name=blob.name, blob=data, listed=listed, copy=copy, error=error
         )
+
+
+def _listed(names: Set[str] | None) -> list[str] | None:
+    return None if names is None else sorted(names)
 
 
 def _new_name() -> int:

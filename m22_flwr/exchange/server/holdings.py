@@ -34,7 +34,7 @@ class ServerCopy:
 
     name: int
     #: The server's model that it stands for: its identity, its version in the history, its round.
-    identity: object
+    identity: str
     version: int
     round: int
     #: Whether it is that model, bit for bit.

@@ -11,7 +11,6 @@ from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server.holdings import Delivery
 
-#: The kind of message whose replies have entries in the ledger.
 TRAIN = "train"
 EVALUATE = "evaluate"
 #: A reply to training may come this many rounds late. Until then, its model is held.
@@ -64,8 +63,9 @@ class Transfer:
     spent_bytes: int = 0
     #: An error that may be the app's own, or that of a node without M22.
     unexplained: "Answer | None" = None
-    #: Where the ledger lists it.
-    row: int | None = None
+    #: Its row among the ledger's messages, and whether it is listed among the trainings yet.
+    row: int = 0
+    is_listed: bool = False
 
     def has_tag(self, tag: int | None) -> bool:
         if tag is None:

@@ -99,9 +99,7 @@ class Watch:
         """A user who names a rate gets that rate. One who leaves it to the library is told."""
         settings = self._planner.codec, self._planner.downlink
         totals = self._ledger._totals
-        saves_little = totals.plain_up + totals.plain_down < _LEAST_SAVING * (
-            totals.up + totals.down
-        )
+        saves_little = totals.uncompressed_total_bytes < _LEAST_SAVING * totals.total_bytes
         if saves_little and any(isinstance(setting, Adaptive) for setting in settings):
             text = "M22 saves little in this run: %s"
             self._once.log("saving", logging.WARNING, text, self._ledger.summary())

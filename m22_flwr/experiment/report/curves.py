@@ -13,15 +13,19 @@ from m22_flwr.experiment.report.summary import Panel
 
 Axis = Literal["round", "bytes", "total-bytes"]
 
-_COLOURS = (*COLOURS, "#7B3294")  # the paper's panels have nine curves
-_MARKERS = "os^Dv<>PXh"  # one more than the colours, so that pairs do not repeat
+_COLOURS = (*COLOURS, "#7B3294", "#8c510a", "#b2182b")  # Figure 4 has eleven curves.
+_MARKERS = "os^Dv<>PXh*p"  # One more than the colours, so that pairs do not repeat.
+_DASHES = ("-", "--", "-.")
+_MOST_BANDS = 7  # More would hide the lines.
 
 
 def draw(panel: Panel, against: Axis) -> Figure:
-    """Draw each curve's mean over the seeds, in a band from its worst seed to its best."""
+    """Draw each curve's mean over the seeds. A few curves get a band from worst seed to best."""
     figure, (axes,) = new_figure(size=(7.5, 4.2))
     lines, names = [], []
-    for series, colour, marker in zip(panel.series, cycle(_COLOURS), cycle(_MARKERS)):
+    has_bands = len(panel.series) <= _MOST_BANDS
+    looks = zip(cycle(_COLOURS), cycle(_MARKERS), cycle("-" if has_bands else _DASHES))
+    for series, (colour, marker, dash) in zip(panel.series, looks, strict=False):
         runs = series.drawn
         uncounted = any(row.downlink_bytes is None for run in runs for row in run)
         if not runs or (against == "total-bytes" and uncounted):
@@ -32,9 +36,10 @@ def draw(panel: Panel, against: Axis) -> Figure:
             sizes += [[row.downlink_bytes for row in run] for run in runs]
         sent = sizes.cumsum(axis=1).mean(axis=0)
         x = sent if against != "round" else np.array([row.round for row in runs[0]])
-        style = "-" if series.finished else ":"
+        style = dash if series.finished else ":"
         lines += axes.plot(x, accuracy.mean(axis=0), style, color=colour, marker=marker, ms=4)
-        axes.fill_between(x, accuracy.min(0), accuracy.max(0), color=colour, alpha=0.15, lw=0)
+        if has_bands:
+            axes.fill_between(x, accuracy.min(0), accuracy.max(0), color=colour, alpha=0.15, lw=0)
         names.append(fill(series.name + ("" if series.finished else " (incomplete)"), 26))
 
     axes.set_ylabel("Test accuracy (%)")
@@ -46,6 +51,9 @@ def draw(panel: Panel, against: Axis) -> Figure:
         axes.xaxis.set_minor_formatter(
             EngFormatter(unit="B") if high < 6 * low else NullFormatter()
         )
+        bits = axes.secondary_xaxis("top", functions=(lambda x: 8 * x, lambda x: x / 8))
+        bits.xaxis.set_major_formatter(EngFormatter(unit="bit"))
+        bits.xaxis.set_minor_formatter(NullFormatter())
     else:
         axes.set_xlabel("Round")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

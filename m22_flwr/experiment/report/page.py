@@ -5,17 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import get_args
 
-from jinja2 import Environment, StrictUndefined
-
-from m22_flwr.experiment.files import write_text
 from m22_flwr.experiment.labels import slug
 from m22_flwr.experiment.plots import save_figure
 from m22_flwr.experiment.report.curves import Axis, draw
 from m22_flwr.experiment.report.results import Result
+from m22_flwr.experiment.report.sheet import write_page
 from m22_flwr.experiment.report.summary import COLUMNS, Panel, group
 from m22_flwr.experiment.tables import write_table
-
-_TEMPLATE = Path(__file__).with_name("page.html.jinja")
 
 
 def write_report(title: str, results: Sequence[Result], out: Path) -> Path:
@@ -26,11 +22,7 @@ def write_report(title: str, results: Sequence[Result], out: Path) -> Path:
         (panel, _figures(panel, out, f"{number}-{slug(panel.name)}-" if panel.name else ""))
         for number, panel in enumerate(group(results), start=1)
     ]
-    jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    template = jinja.from_string(_TEMPLATE.read_text(encoding="utf-8"))
-    page = out / "report.html"
-    write_text(page, template.render(title=title, sections=sections, columns=COLUMNS))
-    return page
+    return write_page(out, "page.html.jinja", title=title, sections=sections, columns=COLUMNS)
 
 
 def _figures(panel: Panel, out: Path, prefix: str) -> dict[str, str]:

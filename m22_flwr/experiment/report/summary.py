@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from m22_flwr.experiment.labels import format_bytes
 from m22_flwr.experiment.report.results import FINISHED, Result
+from m22_flwr.text import format_bytes
 
 Run = list[Result]
 

@@ -1,7 +1,8 @@
 """A client's local training and the server's evaluation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,11 @@ from m22_flwr.experiment.tasks.models import State, build_model, state_of, to_to
 from m22_flwr.experiment.tasks.partition import partition
 from m22_flwr.experiment.tasks.seeds import Stream
 
-_OPTIMIZERS = {"sgd": torch.optim.SGD, "adam": torch.optim.Adam}
+# Unfused, Adam's step takes a fifth of VGG16's time on a CPU.
+_OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "sgd": torch.optim.SGD,
+    "adam": partial(torch.optim.Adam, fused=True),
+}
 _TEST_BATCH = 100
 
 

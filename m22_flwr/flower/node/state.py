@@ -70,7 +70,13 @@ class NodeState:
         self._state[SAMPLES_KEY] = wire.to_record(memory.samples)
         self._state[ORIGIN_KEY] = origin
 
-    def load_copy(self) -> Copy | None:
+    def load_copy(self, wanted: int | None = None) -> Copy | None:
+        """A server that was restarted has a new run, and so the node a new `Context`."""
+        if wanted and COPY_KEY not in self._state:
+            if (total := self._files.inherit("copy", wanted)) is None:
+                return None
+            fields = {"lineage": wanted, "version": 0, "checksum": total}
+            self._state[COPY_KEY] = ConfigRecord({**fields})
         record = self._state.config_records.get(COPY_KEY, ConfigRecord())
         name, version, checksum = (record.get(k) for k in ("lineage", "version", "checksum"))
         if not (isinstance(name, int) and isinstance(version, int) and isinstance(checksum, int)):
@@ -95,7 +101,9 @@ class NodeState:
         if checksum is None:
             return False
         record = ConfigRecord({"lineage": copy.name, "version": copy.version, "checksum": checksum})
-        if not is_large:
+        if is_large:
+            self._files.label("copy", copy.name, checksum)
+        else:
             record["data"] = b"".join(piece.data for piece in files.serialised(copy.arrays))
         self._state[COPY_KEY] = record
         return True

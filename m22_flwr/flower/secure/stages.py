@@ -25,15 +25,16 @@ from m22_flwr.store import npy
 
 
 class Stages:
-    """`plan` is called with the nodes that are about to train."""
+    """`plan` is called with the nodes that are about to train. `number` gives the round's."""
 
     def __init__(
         self,
         grid: Grid,
         exchange: Exchange,
         plan: Callable[[Set[int]], tuple[Words, Situation]],
+        number: Callable[[], int],
     ) -> None:
-        self._grid, self._exchange, self._plan = grid, exchange, plan
+        self._grid, self._exchange, self._plan, self._number = grid, exchange, plan, number
         #: Which nodes were lost at which stage, in words.
         self.losses: list[str] = []
 
@@ -58,9 +59,13 @@ class Stages:
         if is_setup:
             for message in messages:
                 protocol.stage_config(message.content)[VERSION_KEY] = protocol.VERSION
-        self._exchange.accounts.count_plain(down=sum(map(_size, messages)))
+        down = {message.metadata.dst_node_id: _size(message) for message in messages}
         replies = list(self._grid.send_and_receive(messages, timeout=timeout))
-        self._exchange.accounts.count_plain(up=sum(map(_size, replies)))
+        up = {reply.metadata.src_node_id: _size(reply) for reply in replies}
+        for node, size in down.items():
+            self._exchange.accounts.count_plain(
+                self._number(), node, "protocol", up=up.get(node, 0), down=size
+            )
         if is_setup:
             _check_mods(replies)
         return replies

@@ -18,6 +18,7 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import is_float, is_number
 from m22_flwr.errors import SettingsError
 from m22_flwr.exchange.secure.words import Mean, Words
+from m22_flwr.exchange.server.table import TRAIN
 from m22_flwr.flower import wire
 from m22_flwr.flower.secure import protocol
 from m22_flwr.flower.secure.stages import Stages
@@ -25,7 +26,7 @@ from m22_flwr.flower.server import introspection, link
 from m22_flwr.flower.server.proxies import tensors_of
 from m22_flwr.flower.server.strategy import FitResult, M22Strategy
 from m22_flwr.log import logger
-from m22_flwr.planner.secure import Fault, Margin, plan_secure, widened
+from m22_flwr.planner.secure import ROUNDING_VARIANCE, Fault, Margin, margin_after, plan_secure
 from m22_flwr.planner.uplink import Aggregation, Situation
 from m22_flwr.store import npy
 
@@ -69,22 +70,19 @@ class M22SecAggWorkflow:
     def __call__(self, grid: Grid, context: Context) -> None:
         """One round of Flower's protocol. Each node trains once, and one sum is unmasked."""
         strategy = _checked_strategy(context)
-        link.read_overrides(strategy._exchange, grid)
+        exchange = strategy._exchange
+        link.read_overrides(exchange, grid)
         this = _Round(strategy, self._known)
         own_context = cast(LegacyContext, copy.copy(context))
         own_context.strategy = cast(Any, this)
         first_row = len(strategy.ledger)
-        stages = Stages(grid, strategy._exchange, this.plan)
+        stages = Stages(grid, exchange, this.plan, lambda: exchange.numbered(this.number))
         self._workflow(cast(Grid, stages), own_context)
         if isinstance(this.outcome, Mean) or not this.orders:
             return
         cause = this.outcome.value if this.outcome else _halted(stages)
-        _discard(strategy, first_row, cause)
+        exchange.accounts.discard(first_row, f"the sum was not used, as {cause}")
         logger.warning("M22: round %d is dropped, as %s.", this.number, cause)
-        if this.outcome is Fault.WRAPPED:
-            self._known.margin = widened(self._known.margin, was_known=bool(self._known.sizes))
-        if this.outcome is not None:
-            self._known.sizes = {}
 
 
 @dataclass
@@ -95,6 +93,12 @@ class _Known:
     sizes: dict[str, float] = field(default_factory=dict)
     weights: dict[int, float] = field(default_factory=dict)
     margin: Margin = field(default_factory=Margin)
+
+    def learn(self, outcome: Mean | Fault) -> None:
+        """After a sum that is lost, the next is planned as a first one."""
+        fault = outcome if isinstance(outcome, Fault) else None
+        self.margin = margin_after(self.margin, fault, was_known=bool(self.sizes))
+        self.sizes = {} if isinstance(outcome, Fault) else self.sizes | outcome.sizes
 
     def weight_of(self, nodes: Set[int]) -> float:
         usual = sum(self.weights.values()) / max(len(self.weights), 1) or self.first_weight
@@ -143,9 +147,15 @@ class _Round:
             return None, {}
         total = protocol.sum_of(npy.view(results[0][1].parameters.tensors[0]), len(results))
         mean = self.outcome = self._words.decode(total, weight)
+        self._known.learn(mean)
         if isinstance(mean, Fault):
             return None, {}
-        self._known.sizes |= mean.sizes
+        if mean.mean_square < 2 * len(results) * ROUNDING_VARIANCE:
+            text = (
+                "M22: the step of round %d is mostly rounding. Its sum is far smaller than was "
+                "planned, as when a heavy node drops out. The next round's integers are finer."
+            )
+            logger.warning(text, number)
         return self._adopt(mean.model, results, failures)
 
     def _adopt(
@@ -164,6 +174,7 @@ class _Round:
             parameters = _parameters(mean)
         tensors = tensors_of(parameters) if parameters else None
         is_adopted = self._wrapper._may_adopt(self.number, tensors, any_used=True)
+        metrics = self._wrapper._with_bytes(metrics, self.number, TRAIN)
         return parameters if is_adopted else None, metrics
 
     def _setting(self) -> Adaptive:
@@ -212,14 +223,3 @@ def _halted(stages: Stages) -> str:
     if not stages.losses:
         return "it has too few nodes for the protocol's threshold, or none with any examples"
     return f"Flower's protocol lost {' and '.join(stages.losses)}"
-
-
-def _discard(strategy: M22Strategy, first_row: int, cause: str) -> None:
-    """List the replies of a sum that is not used as failed."""
-    ledger = strategy.ledger
-    for row in range(first_row, len(ledger)):
-        if ledger[row].used:
-            detail = f"the sum was not used, as {cause}"
-            ledger._put(
-                row, replace(ledger[row], status="failed", detail=detail, uncompressed_bytes=0)
-            )

@@ -14,7 +14,6 @@ from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.feedback import FeedbackSettings, MemoryPlacement
 from m22_flwr.flower.server import link
 from m22_flwr.flower.server.messages import Messages
-from m22_flwr.ledger import Ledger
 from m22_flwr.planner.planner import CodecChoice
 from m22_flwr.store.base import GivenBase
 
@@ -27,7 +26,7 @@ def is_grid(thing: object) -> bool:
 
 
 @Grid.register
-class M22Grid:
+class M22Grid(link.Accountable):
     """Stands in for `grid` in an app that has no strategy, and compresses both directions.
 
     Your code sends and gets ordinary messages. Replies to messages of the type "train" are taken
@@ -89,11 +88,6 @@ class M22Grid:
         #: An error for each message that the SuperLink did not take, until it is pulled.
         self._bounced: list[Message] = []
 
-    @property
-    def ledger(self) -> Ledger:
-        """What each node sent and received in each round, and what became of its reply."""
-        return self._exchange.accounts.ledger
-
     def send_and_receive(
         self, messages: Iterable[Message], timeout: float | None = None
     ) -> list[Message]:
@@ -121,7 +115,7 @@ class M22Grid:
         keys, self._pushed = list(message_ids), self._waiting()
         transfers = [self._pushed[key] for key in keys if key in self._pushed]
         replies = self._pull(transfers, [key for key in keys if key not in self._pushed])
-        is_open = any(each.kind == TRAIN and each.row is None for each in self._exchange.table)
+        is_open = any(each.kind == TRAIN and not each.is_listed for each in self._exchange.table)
         if replies and not is_open:
             self._exchange.close(self._messages.round)
         return replies

@@ -4,8 +4,9 @@ import atexit
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
+from typing import Any
 
-from m22_flwr.arrays import Tensors
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import is_number
 from m22_flwr.codecs.tensors.rules import TensorRate
 from m22_flwr.errors import PayloadError, SettingsError
@@ -15,15 +16,52 @@ from m22_flwr.exchange.server.core import Exchange
 from m22_flwr.exchange.server.table import Answer
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.flower import wire
-from m22_flwr.flower.server.run_config import quality_override
+from m22_flwr.flower.run_config import quality_override
+from m22_flwr.ledger import Ledger
 from m22_flwr.model.reading.description import describe
 from m22_flwr.planner.planner import CodecChoice, Planner
-from m22_flwr.store import files
+from m22_flwr.store import checkpoint, files
 from m22_flwr.store.base import as_arrays
 from m22_flwr.store.scratch import Scratch
 
 #: How long a round waits where its own timeout is unknown, in seconds: Flower's default.
 TIMEOUT = 3600.0
+
+
+class Accountable:
+    """The ledger and the state of an exchange, as the strategies and the grid offer them."""
+
+    _exchange: Exchange
+
+    @property
+    def ledger(self) -> Ledger:
+        """What each node sent and received in each round, and what became of its reply."""
+        return self._exchange.accounts.ledger
+
+    def state_dict(self, *, copies: bool = True) -> dict[str, Array]:
+        """The ledger, the planner and the round, for a server that may be restarted.
+
+        Call it between rounds, and save it with the model. It holds only arrays of bytes, so
+        `np.savez` or safetensors can store it.
+
+        Args:
+            copies: Whether to add what the nodes hold, so that they need not be sent the model
+                again. That takes the size of the model two or three times, and once more for each
+                further copy where nodes are sampled.
+        """
+        return checkpoint.flattened(self._exchange.state(copies=copies))
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state_dict`. The ledger counts on, though Flower begins at round 1 again.
+
+        Args:
+            state: That dict, or what `np.load` gives for its file. Other keys are ignored.
+
+        Raises:
+            PayloadError: If it is damaged, or of a newer release. Nothing is loaded then.
+            SettingsError: If a round has run already.
+        """
+        self._exchange.restore(checkpoint.unflattened(state))
 
 
 def make_exchange(
@@ -44,7 +82,7 @@ def make_exchange(
 
 def read_overrides(exchange: Exchange, grid: object) -> None:
     """Take what the run's config or the environment sets, before the first message."""
-    if not exchange.accounts.ledger.downlink_bytes:
+    if not exchange.has_begun:
         exchange.planner.override(quality_override(grid))
 
 

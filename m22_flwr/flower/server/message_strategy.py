@@ -10,7 +10,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from m22_flwr.errors import SettingsError
-from m22_flwr.exchange.server.table import Answer, Transfer
+from m22_flwr.exchange.server.table import EVALUATE, TRAIN, Answer, Transfer
 from m22_flwr.flower import wire
 from m22_flwr.flower.server import introspection, lazy, link
 from m22_flwr.flower.server.grid import M22Grid, is_grid
@@ -74,7 +74,8 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         """Run all rounds on a compressing grid, with the arguments of the wrapped `start`."""
         rounds = signature(self.strategy.start).bind(*args, **kwargs).arguments.get("num_rounds")
         watch = self._exchange.accounts.watch
-        self._exchange.planner.last_round = rounds if isinstance(rounds, int) else None
+        last = self._exchange.resumed_after + rounds if isinstance(rounds, int) else None
+        self._exchange.planner.last_round = last
         for arrays in (v for v in (*args, *kwargs.values()) if isinstance(v, ArrayRecord)):
             self._global_tensors = wire.record_bytes(arrays)
             break
@@ -104,7 +105,7 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """That of the wrapped strategy, on whole models. A reply that is left out is an error."""
         replies = self._own_loop.inbound(replies)
-        self._exchange.close(server_round)
+        self._exchange.close(self._exchange.numbered(server_round))
         places = [place for place, reply in enumerate(replies) if reply.has_content()]
         parts = [self._part(replies[place]) for place in places]
         mismatched = self._mismatched(parts, "aggregate_train")
@@ -123,7 +124,7 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
 
         tensors = wire.record_bytes(arrays) if arrays else None
         is_adopted = self._may_adopt(server_round, tensors, any_used=bool(parts))
-        return arrays if is_adopted else None, metrics
+        return arrays if is_adopted else None, self._with_bytes(metrics, server_round, TRAIN)
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -135,13 +136,22 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
-        """That of the wrapped strategy."""
-        return self.strategy.aggregate_evaluate(server_round, self._own_loop.inbound(replies))
+        """That of the wrapped strategy, with the bytes of this evaluation."""
+        metrics = self.strategy.aggregate_evaluate(server_round, self._own_loop.inbound(replies))
+        return self._with_bytes(metrics, server_round, EVALUATE)
 
     def summary(self) -> None:
         """Log the codecs, and then the wrapped strategy's summary."""
         logger.info("\t├──> M22: %s", self._exchange.planner)
         self.strategy.summary()
+
+    def _with_bytes(
+        self, metrics: MetricRecord | None, number: int, kind: str
+    ) -> MetricRecord | None:
+        """None stays None: programs expect their own metrics in any record that they get."""
+        if not isinstance(metrics, MetricRecord):
+            return metrics
+        return MetricRecord({**metrics, **self._bytes(number, kind)})
 
     def _compressing(self, argument: Any) -> Any:
         return M22Grid._around(argument, self._messages) if is_grid(argument) else argument

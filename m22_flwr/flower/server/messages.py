@@ -159,7 +159,9 @@ class Messages:
         if number is None:
             is_one_more_node = len(nodes) == 1 and self._asked and nodes.isdisjoint(self._asked)
             starts_a_round = kind == TRAIN and not is_one_more_node
-            number = self.round + 1 if starts_a_round else self.round
+            number = (self.round or self.exchange.resumed_after) + starts_a_round
+        else:
+            number = self.exchange.numbered(number)
         if number != self.round:
             self.round, self._asked = number, set()
         if kind == TRAIN:

@@ -160,7 +160,8 @@ class CompressingProxy(ClientProxy):
 
     def get_parameters(self, *args: Any, **kwargs: Any) -> Any:
         result = self.proxy.get_parameters(*args, **kwargs)
-        self._proxies.exchange.accounts.count_plain(up=sum(map(len, result.parameters.tensors)))
+        size = sum(map(len, result.parameters.tensors))
+        self._proxies.exchange.count_plain(node_of(self.proxy), "parameters", up=size)
         return result
 
     def reconnect(self, *args: Any, **kwargs: Any) -> Any:

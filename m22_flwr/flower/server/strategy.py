@@ -35,6 +35,8 @@ from m22_flwr.planner.uplink import Aggregation
 from m22_flwr.store import npy
 
 FitResult: TypeAlias = tuple[ClientProxy, FitRes]
+# Flower does not tell a strategy which node it has asked for the initial model.
+_UNKNOWN_NODE = 0
 
 
 class M22Strategy(StrategyWrapper[Strategy], Strategy):
@@ -93,7 +95,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         self._global_tensors = tensors_of(parameters)
         # Flower's `Server` passes on the very parameters that it has just evaluated, and then calls
         # the proxies. A workflow makes them anew, and sends by itself.
-        if parameters is self._evaluated and not self.ledger:
+        if parameters is self._evaluated and not self._exchange.has_begun:
             self._proxies.are_called = True
         self._evaluated = None
         plain = list(self.strategy.configure_fit(server_round, parameters, client_manager))
@@ -112,7 +114,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         if not self._proxies.calls:
             pairing.refuse_secure_mean([result for _, result in results])
         results, failures = self._take_in(server_round, TRAIN, [*results, *failures])
-        self._exchange.close(server_round)
+        self._exchange.close(self._exchange.numbered(server_round))
         parts = [_part(*result) for result in results]
         mismatched = self._mismatched(parts, "aggregate_fit")
         failures += [left_out(parts[at].node, "mismatched", why) for at, why in mismatched.items()]
@@ -133,7 +135,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
 
         tensors = tensors_of(parameters) if parameters else None
         is_adopted = self._may_adopt(server_round, tensors, any_used=any_used)
-        return parameters if is_adopted else None, metrics
+        return parameters if is_adopted else None, self._with_bytes(metrics, server_round, TRAIN)
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
@@ -148,27 +150,32 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         results: list[tuple[ClientProxy, EvaluateRes]],
         failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
     ) -> tuple[float | None, dict[str, Scalar]]:
-        """That of the wrapped strategy."""
+        """That of the wrapped strategy, with the bytes of this evaluation."""
         results, failures = self._take_in(server_round, EVALUATE, [*results, *failures])
-        return self.strategy.aggregate_evaluate(server_round, results, failures)
+        loss, metrics = self.strategy.aggregate_evaluate(server_round, results, failures)
+        return loss, self._with_bytes(metrics, server_round, EVALUATE)
 
     def evaluate(
         self, server_round: int, parameters: Parameters
     ) -> tuple[float, dict[str, Scalar]] | None:
         """That of the wrapped strategy."""
         if self._asks_a_node:
-            self._exchange.accounts.count_plain(up=sum(map(len, parameters.tensors)))
+            size = sum(map(len, parameters.tensors))
+            self._exchange.count_plain(_UNKNOWN_NODE, "parameters", up=size)
         self._evaluated, self._asks_a_node = parameters, False
         return self.strategy.evaluate(server_round, parameters)
 
+    def _with_bytes(self, metrics: dict[str, Scalar], number: int, kind: str) -> dict[str, Scalar]:
+        return {**(metrics or {}), **self._bytes(number, kind)}
+
     def _hand_out(
         self,
-        number: int,
+        group: int,
         kind: str,
         plain: Sequence[tuple[ClientProxy, Ins]],
         manager: ClientManager,
     ) -> list[tuple[ClientProxy, Any]]:
-        proxies = self._proxies
+        proxies, number = self._proxies, self._exchange.numbered(group)
         if not plain:
             return []
         link.read_overrides(self._exchange, getattr(plain[0][0], "grid", None))
@@ -182,7 +189,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
             sums=self._aggregation is Aggregation.MEAN,
         )
         proxies.calls = 0
-        orders = [Order(proxy, ins, number) for proxy, ins in plain]
+        orders = [Order(proxy, ins, group) for proxy, ins in plain]
         if proxies.are_called:
             self._exchange.rehearse(proxies.transfer(orders[0], number))
             return [(CompressingProxy(o.proxy, proxies, number, None), o.ins) for o in orders]
@@ -198,7 +205,7 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         if replies and not self._proxies.calls:
             self._proxies.are_called = False
         replies = [(unwrapped(r[0]), r[1]) if isinstance(r, tuple) else r for r in replies]
-        replies = workflows.take_in(self._proxies, kind, number, replies)
+        replies = workflows.take_in(self._proxies, kind, self._exchange.numbered(number), replies)
         return [*filter(is_result, replies)], [each for each in replies if not is_result(each)]
 
 

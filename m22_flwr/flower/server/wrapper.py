@@ -11,7 +11,6 @@ from m22_flwr.exchange.server.replies.restored import Restored
 from m22_flwr.feedback import FeedbackSettings, MemoryPlacement
 from m22_flwr.flower import wire
 from m22_flwr.flower.server import introspection, link
-from m22_flwr.ledger import Ledger
 from m22_flwr.log import logger
 from m22_flwr.planner.planner import CodecChoice
 from m22_flwr.planner.uplink import Aggregation
@@ -32,7 +31,7 @@ class Part:
     restored: Restored | None
 
 
-class StrategyWrapper(Generic[Wrapped]):
+class StrategyWrapper(link.Accountable, Generic[Wrapped]):
     """Holds the wrapped strategy, whose own attributes can be read and set through it."""
 
     def __init__(
@@ -60,6 +59,9 @@ class StrategyWrapper(Generic[Wrapped]):
         self._global_tensors: Mapping[str, bytes] = {}
         self._is_watched = False
         self.strategy = strategy
+        # A strategy's own methods of these names pass through, as its other attributes do.
+        own = [name for name in ("state_dict", "load_state_dict") if hasattr(strategy, name)]
+        vars(self).update({name: getattr(strategy, name) for name in own})
 
     # Python names the function in its error for a wrong argument, and users do not know this class.
     __init__.__qualname__ = "M22MessageStrategy or M22Strategy"
@@ -67,11 +69,6 @@ class StrategyWrapper(Generic[Wrapped]):
     def _check_api(self, strategy: object) -> None:
         """Raise `SettingsError` unless `strategy` is of the API that this wrapper serves."""
         raise NotImplementedError
-
-    @property
-    def ledger(self) -> Ledger:
-        """What each node sent and received in each round, and what became of its reply."""
-        return self._exchange.accounts.ledger
 
     @property
     def _aggregation(self) -> Aggregation:
@@ -104,6 +101,10 @@ class StrategyWrapper(Generic[Wrapped]):
         weights: dict[object, float] = {part.restored: part.weight for part in parts}
         return self._exchange.mean(weights) if len(weights) == len(parts) else None
 
+    def _bytes(self, number: int, kind: str) -> dict[str, int]:
+        """What joins the metrics of Flower's round `number`."""
+        return self._exchange.accounts.metrics(self._exchange.numbered(number), kind)
+
     @staticmethod
     def _rest(part: Part) -> Tensors:
         """The tensors of a reply that the sum leaves to the strategy."""
@@ -114,6 +115,7 @@ class StrategyWrapper(Generic[Wrapped]):
         self, number: int, tensors: Mapping[str, bytes] | None, *, any_used: bool
     ) -> bool:
         """Whether the wrapped strategy's result can become the global model."""
+        number = self._exchange.numbered(number)
         if not tensors:
             if not any_used and any(entry.round == number for entry in self.ledger[-1:]):
                 logger.warning(

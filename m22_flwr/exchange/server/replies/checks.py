@@ -28,6 +28,7 @@ from m22_flwr.exchange.server.replies.restored import Restored
 from m22_flwr.exchange.server.replies.summing import Sum
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.ledger import LedgerEntry
+from m22_flwr.log import log_traceback
 from m22_flwr.model.decoding import read_short_form, unfold
 from m22_flwr.model.matching.matcher import Matcher
 from m22_flwr.model.reading.decoding import decode_opened
@@ -78,12 +79,15 @@ def absent_entry(transfer: Transfer) -> LedgerEntry:
         downlink_bytes=sum(each.size for each in transfer.tries),
         downlink="+".join(ways),
         rate=transfer.instructions.codec._rate if transfer.instructions else None,
+        kind=transfer.kind,
+        uncompressed_downlink_bytes=transfer.model.plain_bytes + transfer.other_bytes,
     )
 
 
 def check(number: int, answer: Answer, transfer: Transfer | None, sinks: Sinks) -> Checked:
     """Examine an answer that arrives in round `number`. No answer makes this raise."""
-    entry = absent_entry(transfer) if transfer else LedgerEntry(number, answer.node, "absent")
+    unasked = LedgerEntry(number, answer.node, "absent", kind=answer.kind)
+    entry = absent_entry(transfer) if transfer else unasked
     size = entry.payload_bytes + answer.size
     entry = replace(entry, detail="", payload_bytes=size, other_bytes=size)
     if answer.error is not None:
@@ -99,6 +103,7 @@ def check(number: int, answer: Answer, transfer: Transfer | None, sinks: Sinks) 
     try:
         return _check_payload(entry, answer, answer.payload, transfer, sinks)
     except PayloadError as error:
+        log_traceback(error)
         return Checked(replace(entry, status="damaged", detail=str(error)))
 
 

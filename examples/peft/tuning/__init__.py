@@ -1,0 +1,1 @@
+"""LoRA on a language model, in the manner of FlowerTune."""

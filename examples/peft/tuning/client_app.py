@@ -1,0 +1,24 @@
+"""A node: a few steps on instructions of its own."""
+
+import random
+
+from flwr.app import Context, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+
+from m22_flwr import m22_mod
+from tuning.data import instructions
+from tuning.task import Tuner
+
+app = ClientApp(mods=[m22_mod])  # M22, line 1 of 2
+
+
+@app.train()
+def train(message: Message, context: Context) -> Message:
+    texts = instructions(32, random.Random(random.random()))
+    tuner = Tuner(context)
+    tuner.load(message.content.array_records["arrays"])
+    tuner.train(texts, float(context.run_config["learning-rate"]))
+
+    metrics = MetricRecord({"num-examples": len(texts)})
+    content = RecordDict({"arrays": tuner.to_arrays(), "metrics": metrics})
+    return Message(content, reply_to=message)

@@ -1,0 +1,47 @@
+"""The server: FedAvg over the adapters, with a tracker of the bytes that really travel."""
+
+import random
+from collections.abc import Iterable
+
+from flwr.app import ArrayRecord, Context, Message, MetricRecord
+from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+from m22_flwr import Adaptive, Ledger, M22MessageStrategy
+from tuning.data import instructions
+from tuning.task import Tuner
+
+app = ServerApp()
+
+
+class TrackingFedAvg(FedAvg):
+    """A strategy sees whole models, so their sizes say nothing of the link. The ledger does."""
+
+    ledger: Ledger
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        used = self.ledger.payload_bytes + self.ledger.downlink_bytes
+        print(f"Communication after round {server_round}: {used / 1e6:.2f} MB")
+        return super().aggregate_train(server_round, replies)
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    tuner, tests = Tuner(context), instructions(32, random.Random(0))
+
+    def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
+        tuner.load(arrays)
+        return MetricRecord({"loss": tuner.test_loss(tests)})
+
+    # M22, line 2 of 2. `weighted_sum` says that the subclass still only averages the replies.
+    tracking, codec = TrackingFedAvg(fraction_evaluate=0.0), Adaptive(weighted_sum=True)
+    strategy = M22MessageStrategy(tracking, codec=codec, downlink=Adaptive())
+    tracking.ledger = strategy.ledger
+
+    rounds = int(context.run_config["rounds"])
+    result = strategy.start(grid, tuner.to_arrays(), rounds, evaluate_fn=evaluate)
+
+    print(f"Ledger: {strategy.ledger.summary()}")
+    print(f"Loss: {result.evaluate_metrics_serverapp[rounds]['loss']:.3f}")

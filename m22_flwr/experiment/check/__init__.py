@@ -1,0 +1,9 @@
+"""`m22 check`: a user's own Flower app, run exactly and compressed, in pairs. It needs no torch.
+
+app      what to run, from the app's pyproject.toml
+pairing  a seed that fixes every draw
+runner   one run, in a process of its own
+runs     a check's folder, and the runs that it still lacks
+verdict  each metric's gap, and what follows from it
+output   the same as tables, JSON and a page
+"""

@@ -1,0 +1,67 @@
+"""A seed that fixes every draw from the global generators of `random`, NumPy and torch.
+
+Each message of each node has a seed of its own, and the server's generators rest meanwhile. So a
+second try, which only one run of a pair may need, moves no later draw.
+"""
+
+import random
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+
+from m22_flwr.bitstream.noise import derived_seed
+from m22_flwr.flower import wire
+
+
+def seed_all(*parts: int | str) -> None:
+    """Seed the generators. torch is seeded only if the app has imported it."""
+    seed = derived_seed("check", *parts) % 2**32
+    random.seed(seed)
+    np.random.seed(seed)
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(seed)
+
+
+@contextmanager
+def generators_kept() -> Iterator[None]:
+    """Undo all draws of the block."""
+    with ExitStack() as stack:
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state())
+        if torch := sys.modules.get("torch"):
+            stack.enter_context(torch.random.fork_rng(range(torch.cuda.device_count())))
+        yield
+
+
+class SeededClientApp(ClientApp):
+    """Runs `app`, and keeps the metrics of its replies for an app that has no strategy."""
+
+    def __init__(self, app: ClientApp, seed: int) -> None:
+        self._app, self._seed = app, seed
+        self._handled: Counter[tuple[int, str]] = Counter()
+        #: The type and the metrics of each reply, until the caller takes them.
+        self.reported: list[tuple[str, dict[str, Any]]] = []
+
+    def __call__(self, message: Message, context: Context) -> Message:
+        kind = message.metadata.message_type.partition(".")[0]
+        with generators_kept():
+            seed_all(self._seed, context.node_id, kind, self._handled[context.node_id, kind])
+            reply = self._app(message, context)
+        if not _is_refusal(reply):
+            self._handled[context.node_id, kind] += 1
+        if reply.has_content():
+            records = reply.content.metric_records.values()
+            self.reported.append((kind, {k: v for record in records for k, v in record.items()}))
+        return reply
+
+
+def _is_refusal(reply: Message) -> bool:
+    if reply.has_error():
+        return reply.error.code == wire.REFUSAL_CODE
+    return any(wire.REFUSAL_KEY in record for record in reply.content.config_records.values())
