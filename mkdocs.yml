@@ -10,8 +10,8 @@ theme:
 
 nav:
   - Start: [index.md]
-  - How to: [deployment.md, privacy.md, troubleshooting.md, extending.md, app.md]
-  - Reference: [flower.md, models.md, codecs.md, api.md, benchmarks.md, payload.md, protocol.md]
+  - How to: [check.md, deployment.md, privacy.md, troubleshooting.md, extending.md, app.md]
+  - Reference: [flower.md, ledger.md, models.md, codecs.md, api.md, benchmarks.md, payload.md, protocol.md]
   - Background: [adaptive.md, round.md, paper.md]
 
 validation:

@@ -44,7 +44,7 @@ class LedgerEntry:
     Attributes:
         round: The round in which the node was asked.
         node: Flower's id of the node.
-        status: What became of the reply. docs/flower.md explains each value.
+        status: What became of the reply. docs/ledger.md explains each value.
         codec: The name of the payload's codec, or "" for plain arrays.
         payload_bytes: Every array byte that arrived, used or not. It is the sum of `header_bytes`,
             `position_bytes`, `value_bytes` and `other_bytes`.
@@ -98,6 +98,13 @@ class LedgerEntry:
 @dataclass(frozen=True)
 class Totals:
     """Sums over some messages, named as the fields of `LedgerEntry`.
+
+    Attributes:
+        messages: How many there are.
+        payload_bytes: The array bytes that came up.
+        uncompressed_bytes: The same without compression.
+        downlink_bytes: The array bytes that went down.
+        uncompressed_downlink_bytes: The same without compression.
 
     Examples:
         >>> entries = [LedgerEntry(number, 7, "ok", payload_bytes=100) for number in (1, 2)]

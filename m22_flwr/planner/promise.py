@@ -42,7 +42,8 @@ class Promise:
     def send(self, model: Tensors) -> None:
         """Judge the step that has led to `model`."""
         new = {n: head(model[n], GLIMPSE).astype(np.float64) for n in glimpsed_names(model)}
-        shares, this_round = [], {}
+        shares = []
+        this_round: dict[str, list[Array]] = {}
         for name, old in self._model.items():
             replies = [reply[name] for reply in self._replies if name in reply]
             is_whole = name in new and 0 < len(replies) == len(self._replies)
@@ -53,7 +54,7 @@ class Promise:
             is_clear = _ROUNDING * (old @ old) < step @ step < np.inf
             if has_room and is_clear and np.isfinite(replies).all():
                 shares.append(nonlinearity(step, [*replies, old, *self._last_round.get(name, ())]))
-                this_round[name] = [step, old, np.mean(replies, axis=0, dtype=np.float64)]
+                this_round[name] = [step, old, np.array(replies, np.float64).mean(axis=0)]
         if shares:
             self.is_broken = max(shares) > MOST_NONLINEAR
         self._model, self._replies, self._last_round = new, (), this_round

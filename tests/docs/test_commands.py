@@ -55,8 +55,12 @@ def make(arguments, patch):
 
 
 def m22(arguments, patch):
-    if arguments[0] == "levels":
+    if arguments[0] in ("levels", "estimate"):
         assert main(arguments) == 0
+    elif arguments[0] == "check":
+        patch.setattr("m22_flwr.experiment.check.runs.perform", start)
+        with pytest.raises(StartedError):
+            main(["check", str(ROOT / arguments[1]), *arguments[2:]])
     elif arguments[0] == "report":
         assert Path(arguments[1]).name in [path.stem for path in ROOT.glob("conf/*.toml")]
         assert main(["report", str(ROOT / "results" / "three-seeds.csv"), "--out", "report"]) == 0

@@ -91,17 +91,28 @@ def test_a_base_is_advised_only_where_one_could_help(model, base, is_advised, cl
     assert ("base=" in server.ledger.summary()) == is_advised
 
 
+_ON_THE_SERVER = []
+
+
 @dataclass(frozen=True, kw_only=True)
 class Broken(Uncompressed, name="broken-parser"):
     lossless = False
 
     @classmethod
     def decompress(cls, body, like):
-        raise KeyError("my own mistake")
+        if _ON_THE_SERVER:
+            raise KeyError("my own mistake")
+        return super().decompress(body, like)
 
 
 def test_an_error_in_a_users_codec_keeps_its_traceback(clock, caplog):
+    def leave_the_node(message, context, call_next):
+        reply = call_next(message, context)
+        _ON_THE_SERVER.append(True)
+        return reply
+
+    fleet = Fleet([Member(outer_mods=(leave_the_node,))], clock)
     with caplog.at_level(logging.WARNING, "flwr.m22"):
-        server = DRIVERS["start"](Fleet([Member()], clock), codec=Broken(), memory=0).run(1)
-    assert not server.ledger[0].used
+        server = DRIVERS["start"](fleet, codec=Broken(), memory=0).run(1)
+    assert server.ledger[0].status == "damaged"
     assert 'raise KeyError("my own mistake")' in caplog.text

@@ -66,7 +66,7 @@ class App:
             yield from (Path(parent, n).read_bytes() for n in sorted(names) if n.endswith(".py"))
 
 
-def _value(key: str, text: str, default: object) -> object:
+def _value(key: str, text: str, default: object) -> Any:
     """Return `text` as TOML reads it. Where the default is text, quotes are optional."""
     try:
         value = tomllib.loads(f"value = {text.lower() if isinstance(default, bool) else text}")

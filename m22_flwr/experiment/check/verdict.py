@@ -77,7 +77,7 @@ def directions(run: Run, higher: Sequence[str], lower: Sequence[str]) -> dict[st
         found |= dict.fromkeys(matching, better)
     if found:
         return found
-    found = {metric: better for metric in run.curves if (better := _guess(metric))}
+    found = {metric: guess for metric in run.curves if (guess := _guess(metric))}
     if not found:
         raise SettingsError(
             f"None of the app's metrics ({', '.join(run.curves) or 'it reports none'}) is known as "

@@ -1,5 +1,6 @@
 """A panel's figures: accuracy against round, true uplink bytes, and the bytes of both ways."""
 
+from functools import partial
 from itertools import cycle
 from textwrap import fill
 from typing import Literal
@@ -51,7 +52,8 @@ def draw(panel: Panel, against: Axis) -> Figure:
         axes.xaxis.set_minor_formatter(
             EngFormatter(unit="B") if high < 6 * low else NullFormatter()
         )
-        bits = axes.secondary_xaxis("top", functions=(lambda x: 8 * x, lambda x: x / 8))
+        to_bits, to_bytes = partial(np.multiply, 8), partial(np.multiply, 1 / 8)
+        bits = axes.secondary_xaxis("top", functions=(to_bits, to_bytes))
         bits.xaxis.set_major_formatter(EngFormatter(unit="bit"))
         bits.xaxis.set_minor_formatter(NullFormatter())
     else:
