@@ -8,9 +8,10 @@ A table stands between `<!-- figures: NAME -->` and `<!-- /figures -->`. Nothing
 import argparse
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
-from benchmarks.publish import picture, sockets, speed, training
+from benchmarks.publish import paper, picture, sockets, speed, training
 
 PICTURE = Path("docs/figures/headline.svg")
 _REGION = re.compile(r"(<!-- figures: ([\w-]+) -->\n).*?(<!-- /figures -->)", re.DOTALL)
@@ -31,6 +32,11 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "server-round": speed.server_round,
     "fleet": speed.fleet,
     "trace": speed.trace,
+    "figure-3-332k": partial(paper.panel_table, 3, "332k"),
+    "figure-3-996k": partial(paper.panel_table, 3, "996k"),
+    "figure-4": partial(paper.panel_table, 4, ""),
+    "figure-5-resnet18": partial(paper.panel_table, 5, "ResNet18"),
+    "figure-5-vgg16": partial(paper.panel_table, 5, "VGG16"),
 }
 
 

@@ -49,7 +49,7 @@ class _Training:
 
 
 # They span the tasks of docs/benchmarks.md, on which they were chosen.
-_CHEAP, _COSTLY = _Training(0.54, 1.0), _Training(1.0, 0.5)
+_CHEAP, _COSTLY = _Training(0.525, 1.0), _Training(1.0, 0.5)
 # A factor at each end of the range, for what the rates leave out.
 _SLACK = 1.15
 

@@ -213,7 +213,11 @@ def test_the_strategy_never_sees_the_word_on_the_copy():
     assert seen == [(10, {"train_loss": 1.0})]
     federation = Federation("message", [Node()])
     result = federation.wrap(downlink=CODEC).start(federation, to_record(START), 1)
-    assert dict(result.train_metrics_clientapp[1]) == {"train_loss": 1.0}
+    assert set(result.train_metrics_clientapp[1]) == {
+        "train_loss",
+        "m22-up-bytes",
+        "m22-down-bytes",
+    }
 
 
 def test_a_downlink_that_is_no_codec_is_refused():

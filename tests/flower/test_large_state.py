@@ -41,7 +41,7 @@ def test_files_serve_as_the_context_does_and_are_private(api, tmp_path, request)
     assert state.RESIDUAL_KEY not in context.state
     assert "data" not in context.state[state.COPY_KEY]
     files = list((tmp_path / "state").iterdir())
-    assert len(files) == 2
+    assert len(files) == 3  # The memory, the copy and its label.
     assert {path.stat().st_mode & 0o077 for path in [*files, tmp_path / "state"]} == {0}
 
 
@@ -61,9 +61,12 @@ def overwrite(path, at):
     ],
 )
 def test_a_damaged_file_counts_as_none(large, tmp_path, spoil):
-    _, story, _ = trained(
-        tmp_path, before_round=lambda n: n == 2 and [*map(spoil, tmp_path.glob("1-*"))]
-    )
+    def spoil_tensors(number):
+        if number == 2:
+            for path in set(tmp_path.glob("1-*")) - set(tmp_path.glob("*-label*")):
+                spoil(path)
+
+    _, story, _ = trained(tmp_path, before_round=spoil_tensors)
     assert story[1:] == [("change+whole", "memory lost, as after a restart"), ("change", "")]
 
 
@@ -90,8 +93,8 @@ def test_runs_keep_apart_and_an_old_runs_files_are_removed(large, tmp_path):
     (tmp_path / "notes.txt").touch()
     for run in (1, 2):
         trained(tmp_path, run=run)
-    assert len(list(tmp_path.iterdir())) == 5
+    assert len(list(tmp_path.iterdir())) == 7
     for path in [*tmp_path.glob("1-*"), tmp_path / "notes.txt"]:
         os.utime(path, (time.time() - STALE_SECONDS - 1,) * 2)
     trained(tmp_path, run=3)
-    assert sorted(path.name[0] for path in tmp_path.iterdir()) == list("2233n")
+    assert sorted(path.name[0] for path in tmp_path.iterdir()) == list("222333n")

@@ -197,7 +197,7 @@ def test_a_nodes_files_keep_to_their_cap(tmp_path, monkeypatch, warnings, clock)
     monkeypatch.setattr("m22_flwr.flower.node.state.MOST_CONTEXT_BYTES", 1000)
     config = {"m22-state-dir": str(tmp_path), "m22-state-mb": 2.5 * MODEL_BYTES / 2**20}
     server = StartDriver(fleet_of(4, clock, config=config), **BOTH).run(3)
-    assert len(list(tmp_path.glob("*.m22state"))) == 2
+    assert len(list(tmp_path.glob("*-copy.m22state"))) == 2
     assert sorted(server.ways(node)[-1] for node in range(1, 5)) == 2 * ["change"] + 2 * ["whole"]
     assert all(entry.used for entry in server.ledger)
     assert "m22-state-mb" in warnings[0]
@@ -223,7 +223,7 @@ from tests.process import identify_as_server
 identify_as_server(pytest.MonkeyPatch())
 state.MOST_CONTEXT_BYTES = 1000
 StartDriver(Fleet([Member(), Member()]), codec=Adaptive(), downlink=Adaptive()).run(1)
-print(len(list(files.state_folder().iterdir())))
+print(len(list(files.state_folder().glob("*-copy.m22state"))))
 """
     assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"2"]
     assert list(files.state_folder().iterdir()) == []

@@ -22,9 +22,9 @@ _MOST_BANDS = 7  # More would hide the lines.
 
 def draw(panel: Panel, against: Axis) -> Figure:
     """Draw each curve's mean over the seeds. A few curves get a band from worst seed to best."""
-    figure, (axes,) = new_figure(size=(7.5, 4.2))
-    lines, names = [], []
     has_bands = len(panel.series) <= _MOST_BANDS
+    figure, (axes,) = new_figure(size=(7.5, 4.2) if has_bands else (9.5, 5.6))
+    lines, names = [], []
     looks = zip(cycle(_COLOURS), cycle(_MARKERS), cycle("-" if has_bands else _DASHES))
     for series, (colour, marker, dash) in zip(panel.series, looks, strict=False):
         runs = series.drawn

@@ -136,14 +136,14 @@ def _row(series: Series, plain_loss: dict[tuple[str, int], float]) -> list[str]:
     return [
         series.name,
         seeds,
-        _spread([100 * run[-1].accuracy for run in runs], 1),
-        _spread([100 * fmean(row.accuracy for row in run[-_LAST_ROUNDS:]) for run in runs], 1),
-        _spread([run[-1].loss for run in runs], 3),
+        spread([100 * run[-1].accuracy for run in runs], 1),
+        spread([100 * fmean(row.accuracy for row in run[-_LAST_ROUNDS:]) for run in runs], 1),
+        spread([run[-1].loss for run in runs], 3),
         format_bytes(mean(lambda run: sum(row.uplink_bytes for row in run))),
         f"{mean(lambda run: true_bits(run) / run[0].float_values):.3f}",
         f"{mean(true_bits) / 1000:,.1f}",
         f"{mean(_nominal_bits) / 1000:,.1f}" if has_nominal else _NONE,
-        _spread(per_bit, 1) if per_bit else _NONE,
+        spread(per_bit, 1) if per_bit else _NONE,
         f"{mean(lambda run: fmean(row.step_norm for row in run)):.3g}",
         format_bytes(mean(_downlink_bytes)) if has_downlink else _NONE,
         f"{mean(_downlink_rate):.3f}" if has_downlink else _NONE,
@@ -162,7 +162,7 @@ def _nominal_bits(run: Run) -> float:
     return sum(row.nominal_bits or 0 for row in run) / sum(row.replies for row in run)
 
 
-def _spread(values: Sequence[float], digits: int) -> str:
+def spread(values: Sequence[float], digits: int) -> str:
     """Return the mean ± the sample standard deviation. A diverged run's loss can be anything."""
     mean = sum(values) / len(values)
     style = f".{digits}f" if abs(mean) < 1e6 else ".2g"

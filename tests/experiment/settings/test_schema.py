@@ -72,7 +72,7 @@ def test_every_problem_is_reported_at_once():
         ({"codec": "uncompressed", "rate": 1}, "not a knob of codec=uncompressed"),
         ({"codec": "uncompressed", "m-schedule": [4, 2]}, "has none"),
         ({"codec": "m22", "keep": 0.5, "m-schedule": [4, 11]}, "m-schedule: .* from 0 to 10"),
-        ({"codec": "adaptive", "rate": 1}, "which takes max-rate"),
+        ({"codec": "adaptive", "rate": 1}, "which takes quality, max-rate"),
         ({"codec": "adaptive", "max-rate": -1}, "max_rate must be"),
         ({"codec": "adaptive", "m-schedule": [4]}, "has none"),
         ({"codec": "whole"}, "There is no codec 'whole'"),
@@ -198,10 +198,10 @@ def test_a_codec_file_that_fails_says_why(tmp_path):
         Settings.parse({"codec-file": str(tmp_path / "broken.py")})
 
 
-def test_a_bare_flwr_run_can_set_every_key_and_has_the_same_defaults():
-    declared = run_config_defaults()
+def test_a_bare_flwr_run_can_set_every_key_and_differs_only_by_the_papers_codec():
+    declared, paper = run_config_defaults(), {"codec": "m22", "bits": 1, "keep": 0.6, "m": 2}
     assert {*KEYS, *default_codec().settings(), *M22(keep=1).settings()} <= declared.keys()
-    assert Settings.from_run_config(declared) == Settings.parse({})
+    assert Settings.from_run_config(declared) == Settings.parse(paper)
 
 
 def test_the_docs_explain_every_key():
