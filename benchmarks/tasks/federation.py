@@ -92,7 +92,7 @@ def _client_app(workload: Workload, run: Run, tallies: list[Tally]) -> ClientApp
 def _mods(method: str, workload: Workload) -> list[Mod]:
     if method == methods.PLAIN:
         return []
-    if method == methods.ADAPTIVE_BASE:
+    if methods.has_base(method):
         return [m22_flwr.M22Mod(base=lambda context: workload.base)]
     return [m22_flwr.m22_mod]
 

@@ -8,6 +8,7 @@ from flwr.serverapp.strategy import Strategy
 import m22_flwr
 from benchmarks.tasks.errors import BenchmarkError
 from m22_flwr import M22MessageStrategy
+from m22_flwr.adaptive import QUALITIES, Quality
 
 PLAIN = "plain"
 ADAPTIVE_BOTH = "adaptive-both"
@@ -19,7 +20,8 @@ SYNTAX = (
     "plain, adaptive (the uplink only), adaptive-both, "
     "adaptive-base (both ways, and nodes hold the pretrained weights), "
     "UP or UP+DOWN, where each is adaptive, "
-    f"adaptive:MAX_RATE or CODEC:RATE, and CODEC is one of {', '.join(CODECS)}"
+    f"adaptive:MAX_RATE or CODEC:RATE, and CODEC is one of {', '.join(CODECS)}. "
+    "A quality may follow adaptive-both or adaptive-base, as in adaptive-base@low"
 )
 
 
@@ -29,11 +31,12 @@ class Link:
 
     name: str
     rate: float | None
+    quality: Quality = "normal"
 
     def codec(self) -> Any:
         """The value of `codec=` or `downlink=`."""
         if self.name == "adaptive":
-            return m22_flwr.Adaptive(max_rate=self.rate)
+            return m22_flwr.Adaptive(quality=self.quality, max_rate=self.rate)
         return getattr(m22_flwr, CODECS[self.name])(rate=self.rate)
 
 
@@ -41,12 +44,19 @@ def links(method: str) -> list[Link]:
     """Nothing for `plain`, or the uplink, or the uplink and the downlink."""
     if method == PLAIN:
         return []
-    if method in (ADAPTIVE_BOTH, ADAPTIVE_BASE):
-        return [Link("adaptive", None), Link("adaptive", None)]
+    name, _, asked = method.partition("@")
+    qualities = [each for each in QUALITIES if each == (asked or "normal")]
+    if name in (ADAPTIVE_BOTH, ADAPTIVE_BASE) and qualities:
+        return 2 * [Link("adaptive", None, qualities[0])]
     found = [_link(part, method) for part in method.split("+", 1)]
     if any(link.name == "nncodec" for link in found[1:]):
         raise BenchmarkError(f"In {method!r}, nncodec can only be the uplink. Try m22plus.")
     return found
+
+
+def has_base(method: str) -> bool:
+    """Whether its nodes hold the pretrained weights."""
+    return method.startswith(ADAPTIVE_BASE)
 
 
 def wrap(strategy: Strategy, method: str) -> Strategy:

@@ -1,6 +1,6 @@
 """How each task trains. They differ in how often a node trains, its optimizer and its model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 GRADIENT_NORM = 5.0
@@ -30,6 +30,9 @@ class Recipe:
         return self.learning_rate * min(1, 2 * (self.rounds - number + 1) / self.rounds)
 
 
+_POETS = Recipe(
+    3, 3, rounds=6, steps=4, batch=4, optimizer="adam", learning_rate=1e-4, constant_lr=True
+)
 RECIPES = {
     "silos": Recipe(8, 8, rounds=25, steps=30, batch=64, optimizer="sgd", learning_rate=0.12),
     "devices": Recipe(200, 10, rounds=80, steps=15, batch=32, optimizer="sgd", learning_rate=0.1),
@@ -43,6 +46,9 @@ RECIPES = {
     "clinics": Recipe(
         20, 4, rounds=15, steps=6, batch=32, optimizer="adam", learning_rate=5e-4, constant_lr=True
     ),
+    "poets": _POETS,
+    "bards": replace(_POETS, nodes=4, sampled=2, rounds=24),
+    "scribes": replace(_POETS, nodes=4, sampled=2),
     "cameras": Recipe(
         2, 2, rounds=40, steps=20, batch=32, optimizer="adam", learning_rate=5e-4, constant_lr=True
     ),
@@ -51,7 +57,8 @@ RECIPES = {
     ),
 }
 #: Nothing is tuned on these tasks. They show whether a result carries over to a new one.
-HELD_OUT = ("cameras", "helpdesks")
-MAIN_TASKS = tuple(task for task in RECIPES if task not in HELD_OUT)
+HELD_OUT = ("cameras", "helpdesks", "scribes")
+#: "bards" is poets for four times as long, with half of the nodes in a round.
+MAIN_TASKS = tuple(task for task in RECIPES if task not in (*HELD_OUT, "bards"))
 #: These tasks train a whole pretrained model, whose weights a node may hold beforehand.
-WITH_BASE = ("phones", "finetune", "clinics")
+WITH_BASE = ("phones", "finetune", "clinics", "poets", "bards", "scribes")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from benchmarks.tasks.errors import BenchmarkError
-from benchmarks.tasks.methods import ADAPTIVE_BASE, ADAPTIVE_BOTH, links
+from benchmarks.tasks.methods import ADAPTIVE_BASE, ADAPTIVE_BOTH, has_base, links
 from benchmarks.tasks.recipes import RECIPES, WITH_BASE, Recipe
 from benchmarks.tasks.strategies import STRATEGIES
 from m22_flwr.experiment.files import write_text
@@ -42,7 +42,7 @@ class Run:
             raise BenchmarkError(f"--server-lr is for fedavg. Leave it out for {self.strategy}.")
         if self.rounds_factor < 1:
             raise BenchmarkError(f"--rounds-factor is 1 or more, not {self.rounds_factor}.")
-        if self.method == ADAPTIVE_BASE and self.task not in WITH_BASE:
+        if has_base(self.method) and self.task not in WITH_BASE:
             raise BenchmarkError(
                 f"{self.task} has no pretrained base for {ADAPTIVE_BASE}. "
                 f"Use {ADAPTIVE_BOTH}, or one of the tasks {', '.join(WITH_BASE)}."

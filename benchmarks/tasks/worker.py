@@ -22,7 +22,7 @@ def work(
 ) -> None:
     """Do each run that is neither finished nor under way. A claim ends with its process."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    logging.getLogger("flwr.m22").setLevel(logging.INFO if verbose else logging.WARNING)
+    logging.getLogger("flwr.m22").setLevel(logging.DEBUG if verbose else logging.WARNING)
     claims = out / ".claims"
     claims.mkdir(parents=True, exist_ok=True)
     (claims / ".gitignore").write_text("*\n")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -77,3 +78,9 @@ def dirichlet_shares(
             "Give the whole data set in --data-dir."
         )
     return [np.flatnonzero(owners == node) for node in range(nodes)]
+
+
+def windows(text: Array, starts: Array, length: int) -> Batch:
+    """So many tokens from each of these places on, and the token that follows each."""
+    tokens = torch.from_numpy(text[starts[:, None] + np.arange(length + 1)])
+    return tokens[:, :-1], tokens[:, 1:].flatten()

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from benchmarks.tasks.errors import BenchmarkError
-from benchmarks.tasks.workloads.base import Batch, Weights, Workload, data_file
+from benchmarks.tasks.workloads.base import Batch, Weights, Workload, data_file, windows
 from m22_flwr.arrays import Array
 
 _WINDOW = 32
@@ -37,11 +37,11 @@ class Speakers(Workload):
 
     def draw(self, partition: int, size: int, rng: np.random.Generator) -> Batch:
         text = self._texts[partition][:-_TEST_LETTERS]
-        return _windows(text, rng.integers(len(text) - _WINDOW, size=size))
+        return windows(text, rng.integers(len(text) - _WINDOW, size=size), _WINDOW)
 
     def test_batches(self) -> Iterator[Batch]:
         starts = np.arange(0, _TEST_LETTERS - _WINDOW, _WINDOW)
-        return (_windows(text[-_TEST_LETTERS:], starts) for text in self._texts)
+        return (windows(text[-_TEST_LETTERS:], starts, _WINDOW) for text in self._texts)
 
     def outputs(self, weights: Weights, inputs: Tensor, *, training: bool) -> Tensor:
         scores: Tensor = torch.func.functional_call(self._model, weights, inputs, tie_weights=False)
@@ -55,11 +55,6 @@ def _lines_by_speaker(plays: str) -> dict[str, str]:
         if text:
             lines[speaker] += text + "\n"
     return lines
-
-
-def _windows(text: Array, starts: Array) -> Batch:
-    letters = torch.from_numpy(text[starts[:, None] + np.arange(_WINDOW + 1)])
-    return letters[:, :-1], letters[:, 1:].flatten()
 
 
 class _Block(nn.Module):
