@@ -8,8 +8,8 @@ from m22_flwr.bitstream.varint import read_varint, varint
 from m22_flwr.errors import PayloadError
 
 MAGIC = b"M22"
-#: The newest version. A payload that version 1 can express is written in it, for older readers.
-VERSION = 2
+#: The newest version. A payload is written in the oldest that can express it, for older readers.
+VERSION = 3
 #: A built-in codec travels as its position here, from 1. Any other travels as 0 and its name.
 _BUILT_IN = (
     "uncompressed",
@@ -23,7 +23,7 @@ _BUILT_IN = (
 )
 _VERSION_1_CODECS = 7
 _CHECKSUM_BYTES = _FINGERPRINT_BYTES = 4
-_SECTIONS = {1: 6, 2: 8}
+_SECTIONS = {1: 6, 2: 8, 3: 9}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,17 +76,23 @@ class Container:
     parts: bytes = b""
     #: From version 2: how much of what the encoder meant to send arrives.
     report: bytes = b""
+    #: From version 3: the strong directions of a reply's matrices. The bodies hold what they leave.
+    directions: bytes = b""
 
     @property
     def sections(self) -> dict[str, bytes]:
-        return {
+        sections = {
             "frame": self.frame,
             "exact": self.exact,
             "side": self.body.side,
             "positions": self.body.positions,
             "values": self.body.values,
             "vectors": self.body.vectors,
-        } | ({"parts": self.parts, "report": self.report} if self.version > 1 else {})
+            "parts": self.parts,
+            "report": self.report,
+            "directions": self.directions,
+        }
+        return dict([*sections.items()][: _SECTIONS[self.version]])
 
     def room(self, budget: int) -> int:
         """The largest `Body.size` that surely fits a payload of `budget` bytes."""
@@ -156,7 +162,8 @@ def unpack(payload: bytes) -> Container:
     for length in [*lengths, end - at - sum(lengths)]:
         sections.append(payload[at : at + length])
         at += length
-    frame, exact, side, positions, values, vectors, parts, report = [*sections, b"", b""][:8]
+    sections += [b""] * (_SECTIONS[VERSION] - len(sections))
+    frame, exact, side, positions, values, vectors, parts, report, directions = sections
     body = Body(
         side=side,
         positions=positions,
@@ -174,6 +181,7 @@ def unpack(payload: bytes) -> Container:
         version=version,
         parts=parts,
         report=report,
+        directions=directions,
     )
 
 

@@ -29,6 +29,13 @@ class Receipt(IntFlag):
 
     KEPT = 1
     HAS_BASE = 2
+    #: It reads version 3 of the blob.
+    READS_STEPS = 4
+
+    @classmethod
+    def read(cls, flags: int) -> Self:
+        """Without the flags that only a newer node knows."""
+        return cls(flags & sum(cls))
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,8 @@ class Refusal:
     base: str | None = None
     #: No other blob of this run will fare better.
     is_lasting: bool = False
+    #: See `Receipt`.
+    reads_steps: bool = True
 
     def to_text(self) -> str:
         return json.dumps(asdict(self), separators=(",", ":"))
@@ -57,9 +66,10 @@ class Refusal:
                 str(fields["cause"]),
                 base if isinstance(base, str) else None,
                 bool(fields["is_lasting"]),
+                bool(fields.get("reads_steps")),
             )
         except (ValueError, TypeError, KeyError, RecursionError):
-            return cls(cause="its refusal cannot be read")
+            return cls(cause="its refusal cannot be read", reads_steps=False)
 
 
 class RefusedError(M22Error):

@@ -18,6 +18,8 @@ from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.model.policy import Policy, Subspace
 
 VERSION = 1
+#: The largest fold that has a digit. Nodes that know no directions use it for any larger one.
+_LARGEST_DIGIT = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +64,10 @@ class Instructions:
                 folds = (
                     policy.subspace.folds.get(name, 1) for name in in_wire_order(reference or {})
                 )
-                newer["subspace"] = policy.subspace.key, "".join(np.base_repr(f, 36) for f in folds)
+                digits = "".join(np.base_repr(min(fold, _LARGEST_DIGIT), 36) for fold in folds)
+                newer["subspace"] = policy.subspace.key, digits
+                if policy.subspace.has_directions:
+                    newer["directions"] = max(policy.subspace.folds.values())
             fields["2"] = {key: value for key, value in newer.items() if value}
         return json.dumps(fields, separators=(",", ":"))
 
@@ -109,8 +114,14 @@ def _policy(fields: dict[str, Any], reference: Tensors, problems: Problems) -> P
     subspace = None
     if "subspace" in fields:
         key, digits = fields["subspace"]
-        folds = zip(in_wire_order(reference), (int(digit, 36) for digit in digits), strict=True)
-        subspace = Subspace(key=int(key) % 2**SEED_BITS, folds=dict(folds))
+        folds = {
+            n: int(digit, 36) for n, digit in zip(in_wire_order(reference), digits, strict=True)
+        }
+        if true_fold := int(fields.get("directions", 0)):
+            folds = {name: true_fold if fold > 1 else 1 for name, fold in folds.items()}
+        subspace = Subspace(
+            key=int(key) % 2**SEED_BITS, folds=folds, has_directions=bool(true_fold)
+        )
     for name in fields.keys() & {"tolerance", "ceiling"}:
         problems.positive(name, fields[name], MAX_RATE)
     return Policy(

@@ -1,5 +1,6 @@
 """A payload of `encoding` back into a whole model, or into a stream of one."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,7 +16,9 @@ from m22_flwr.codecs.payload import decompress
 from m22_flwr.codecs.tensors.exact import unpack_exact
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.structure.palette import Palette
+from m22_flwr.model import directions
 from m22_flwr.model.difference import Form, add, plain_form
+from m22_flwr.model.factors import Factors
 from m22_flwr.model.report import GAIN_UNIT, Trailer
 from m22_flwr.model.routes import MOST_PARTS, Frame, Kind, Route
 from m22_flwr.model.routing import source_of
@@ -37,10 +40,19 @@ class ShortForm:
     exact: Tensors
     updates: Stream
     trailer: Trailer
+    #: The strong directions, which the `updates` lack.
+    factors: Mapping[str, Factors]
+
+    def whole_updates(self) -> dict[str, Tensor]:
+        """Each update in the shape of its tensor, with its directions."""
+        return {
+            name: self.factors[name].added_to(update) if name in self.factors else update
+            for name, update in unfold(self.updates, self.frame).items()
+        }
 
     def model(self, reference: Stream) -> dict[str, Tensor]:
         """The model. Unchanged tensors are those of `reference` itself."""
-        return rebuild(self.frame, reference, self.exact, unfold(self.updates, self.frame))
+        return rebuild(self.frame, reference, self.exact, self.whole_updates())
 
 
 def decode_model(container: Container, reference: Stream) -> dict[str, Array]:
@@ -77,7 +89,10 @@ def read_short_form(container: Container, reference: Stream, *, streams: bool = 
         trailer = Trailer.unpack(container.report, len(updates))
         if not frame.absolute:
             updates = with_gains(updates, trailer.gains)
-        return ShortForm(frame, exact, updates if streams else whole(updates), trailer)
+        factors = directions.unpack(container.directions, _layout(frame))
+        are_added = all(name in updates and routes[name].is_linear(name) for name in factors)
+        require(are_added and not (factors and frame.absolute), "a tensor can have no directions")
+        return ShortForm(frame, exact, updates if streams else whole(updates), trailer, factors)
 
 
 def decode_updates(container: Container, frame: Frame, *, streams: bool) -> dict[str, Tensor]:

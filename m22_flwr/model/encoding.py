@@ -18,6 +18,7 @@ from m22_flwr.codecs.tensors.inputs import checked_floats
 from m22_flwr.codecs.tensors.measures import dot, energy, raw_bytes
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.sensitivity import Update, statistic_tolerances
+from m22_flwr.model import directions
 from m22_flwr.model.decoding import (
     NEW_BYTES_A_BYTE,
     decode_updates,
@@ -27,12 +28,13 @@ from m22_flwr.model.decoding import (
     with_gains,
 )
 from m22_flwr.model.difference import Form, plain_form, subtract
+from m22_flwr.model.factors import may_factor, strongest
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.report import GAIN_UNIT, Report, Trailer
 from m22_flwr.model.routes import Frame, Kind, Route
 from m22_flwr.model.routing import Routing
 from m22_flwr.model.shares import PART_ROUTE_BITS, Part, own_energy, rescale, share_out
-from m22_flwr.model.subspace import folded, slope_correction
+from m22_flwr.model.subspace import folded, folded_shape, slope_correction
 from m22_flwr.store.lazy import Stream, Tensor
 
 # What travels exactly counts against the budget up to this share of it, and comes on top if more.
@@ -59,6 +61,29 @@ def route_model(model: Tensors, reference: Tensors, codec: Codec, policy: Policy
             else _STRUCTURE_SHARE * max(budget - _OVERHEAD_BYTES - len(model), 0)
         )
     return Routing(model, reference, policy, lossless=codec.lossless, allowance=allowance)
+
+
+def take_directions(routing: Routing) -> None:
+    """Take the strong directions out of the updates that will be folded, where the policy allows.
+
+    They come on top of the budget, so there are none under a cap.
+    """
+    policy, subspace = routing.policy, routing.policy.subspace
+    if not (subspace and subspace.has_directions) or policy.max_rate is not None:
+        return
+    candidates, total, short_values = {}, 0.0, 0.0
+    for name, update in routing.updates.items():
+        fold, is_linear = subspace.folds.get(name, 1), routing.routes[name].is_linear(name)
+        if fold > 1 and is_linear and may_factor(update.shape) and policy.rates.of(name) is None:
+            with np.errstate(all="ignore"):
+                factors, own = strongest(update)
+            if factors is not None:
+                candidates[name], total = factors, total + own
+                moving_rows = np.count_nonzero(factors.left[:, 0]) / len(update)
+                short_values += moving_rows * math.prod(folded_shape(update.shape, fold))
+    routing.directions = directions.choose(candidates, total, short_values)
+    for name, factors in directions.as_factors(routing.directions).items():
+        routing.updates[name] = factors.times(-1).added_to(routing.updates[name])
 
 
 @dataclass(frozen=True)
@@ -123,7 +148,8 @@ def encode_model(
     others = (
         _pack_part(part.codec, body) for part, body in zip(parts[1:], bodies[1:], strict=True)
     )
-    container = replace(container, body=bodies[0], parts=b"".join(others))
+    strong = directions.pack(routing.directions, routing.model)
+    container = replace(container, body=bodies[0], parts=b"".join(others), directions=strong)
 
     errors = _known_errors(routing, bodies, energies)
     arrived: Stream = {}
@@ -204,7 +230,7 @@ def _empty(
             )
     structure, rigid = masks.finish(), pack_exact(exact)
     container = Container(
-        version=2,
+        version=3 if routing.directions else 2,
         codec=codec.name,
         fingerprint=fingerprint(routing.reference),
         values=float_count(routing.model),
@@ -287,7 +313,8 @@ def _report(
     # Running statistics move far and arrive finely, and would hide the error of the weights.
     counted = [name for name in split_vectors(routing.updates)[0] if energies[name]] or energies
     weights = {name: 4.0 ** routing.routes[name].exponent for name in counted}
-    meant = sum(weights[name] * energies[name] for name in counted)
+    strong = {n: f.energy() for n, f in directions.as_factors(routing.directions).items()}
+    meant = sum(weights[name] * (energies[name] + strong.get(name, 0)) for name in counted)
     sizes = {name: routing.model[name].size for name in energies}
     return Report(
         error=sum(weights[name] * errors[name] for name in counted) / meant if meant else 0.0,

@@ -12,6 +12,8 @@ class Subspace:
 
     key: int
     folds: Mapping[str, int]
+    #: Whether a reply may send strong directions apart, and the server keeps the model's steps.
+    has_directions: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

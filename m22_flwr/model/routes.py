@@ -65,6 +65,13 @@ class Route:
     #: A tensor of the same model, and a factor: no magnitude exceeds its root times that.
     ceiling: tuple[str, float] | None = None
 
+    def is_linear(self, name: str) -> bool:
+        """Whether the tensor is the reference's of this name, plus its update if it has one."""
+        is_difference = self.form is not None and self.form.form is Form.DIFFERENCE
+        is_added = self.kind is Kind.CODED and is_difference
+        is_free = not self.structure and self.ceiling is None
+        return self.source == name and (self.kind is Kind.UNCHANGED or (is_added and is_free))
+
     @property
     def is_ordinary(self) -> bool:
         plain = self.kind is Kind.CODED and self.form and self.form.form is Form.DIFFERENCE

@@ -30,6 +30,7 @@ from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 from m22_flwr.errors import UpdateError
 from m22_flwr.model.difference import Form, TensorForm, as_loaded, choose_form, log_form, update_of
+from m22_flwr.model.directions import Directions
 from m22_flwr.model.matching.matcher import Match, Matcher
 from m22_flwr.model.matching.search import Nearest, Ties
 from m22_flwr.model.policy import Policy
@@ -50,7 +51,8 @@ class Routing:
     Attributes:
         routes: For each tensor, in the model's order.
         updates: For each tensor that goes through the codec, what is to arrive.
-        matches: For the same tensors, their source and their own size.
+        directions: Those that have been taken out of the updates, to travel apart.
+        matches: For each update, its source and its tensor's own size.
         unmatched: Tensors that derive from nothing in the reference, and so travel exactly.
         lost: Tensors whose zeros did not fit the allowance.
     """
@@ -67,6 +69,7 @@ class Routing:
         self.model, self.reference, self.policy = model, reference, policy
         self.absolute = lossless and (policy.shared or policy.whole)
         self.updates: dict[str, Tensor] = {}
+        self.directions: Directions = {}
         self.matches: dict[str, Match] = {}
         self.unmatched: list[str] = []
         self.lost: list[str] = []

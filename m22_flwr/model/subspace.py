@@ -8,6 +8,7 @@ down to the nodes as cheaply as one reply came up. A row that did not move stays
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ from m22_flwr.store.lazy import Lazy, Read, Tensor, is_at_hand, reader, spans
 _LEAST_ROW = 64
 # Random signs keep an update's energy, to within this factor, unless few values have most of it.
 _MOST_BY_CHANCE = 1.25
+
+
+class Slot(NamedTuple):
+    """A tensor's subspace."""
+
+    name: str
+    fold: int
+    key: int
 
 
 def folded_shape(shape: tuple[int, ...], fold: int) -> tuple[int, int]:
@@ -71,10 +80,9 @@ def unfolded(sums: Tensor, shape: tuple[int, ...], key: int, name: str) -> Tenso
     return np.asarray(update) if is_at_hand(like, sums) else update
 
 
-def energy_inside(update: Tensor, fold: int, key: int, name: str) -> float:
-    """The energy of the part of `update` that lies in the subspace."""
-    sums = folded(update, fold, key, name, mean=False)
-    return dot(sums, sums / _group_sizes(_sides(update.shape)[1], sums.shape[1]))
+def unfolded_energy(sums: Array, shape: tuple[int, ...]) -> float:
+    """The energy of the update that `sums` stand for."""
+    return dot(sums, sums * _group_sizes(_sides(shape)[1], sums.shape[1]))
 
 
 def _pieces(block: Array, start: int, columns: int, sums: Array) -> Iterator[tuple[Array, Array]]:

@@ -65,6 +65,18 @@ FOLDED_NOISE = 0.25
 #: Below this fold, a subspace costs more than a change at `CHANGE_RATE`.
 LEAST_FOLD = 4
 
+#: The share of an update's energy that strong directions leave, until that is measured. Tuned.
+FIRST_REMAINDER = 0.5
+
+#: A factor on the noise that is allowed, where strong directions are taken out. Tuned.
+DIRECTED_HARM = 0.7
+
+#: Signs are held so long that a node's mean absence costs it this many more short forms.
+CATCH_UP = 1.0
+
+#: In a round of more nodes, their directions would take too much of the server's memory.
+MOST_DIRECTED_NODES = 64
+
 #: Values. A smaller tensor, such as a head, bears little noise and costs little. It is not folded.
 SMALL_TENSOR = 32_768
 

@@ -93,11 +93,12 @@ def _plan(
 
     bits = 8.0 * raw_bytes(ways.exact)
     bits += (codecs.folded._rate or 0) * float_count(ways.folded)
+    bits += (codecs.stepped._rate or 0) * ways.step_values
     bits += (codecs.changed._rate or c.CHANGE_RATE * option.age) * changed
     bits += (codecs.whole._rate or 32) * whole
     if len(ways.whole) + len(ways.exact) == len(model) and option.kind != "nothing":
         bits = math.inf  # It is of no use, and the node may have lost it.
-    is_noisy = not codecs.whole.lossless and whole + ways.short_values > changed
+    is_noisy = not codecs.whole.lossless and whole + ways.short_values + ways.step_values > changed
     has_own_noise = is_noisy and not is_shared and option.kind != "copy"
     draws = c.MOST_DRAWS if has_own_noise else 1
     return DownlinkPlan(
@@ -108,7 +109,7 @@ def _plan(
 def _lacks_little(ways: Split, model: Tensors) -> bool:
     """Whether what a base lacks may be sent each time, beside the change to the rest."""
     lacking = c.WHOLE_RATE * float_count(ways.whole) + 8 * raw_bytes(ways.exact)
-    change = c.FOLDED_RATE * ways.short_values
+    change = c.FOLDED_RATE * (ways.short_values + ways.step_values)
     return lacking <= max(change, c.LITTLE_SHARE * c.WHOLE_RATE * float_count(model))
 
 
@@ -128,7 +129,7 @@ def _chosen(
     record: Record,
 ) -> Codecs:
     ways, cap, is_shared = option.ways, settings.max_rate, situation.hearing >= c.MOST_NODES
-    values = float_count(ways.folded) + float_count(ways.changed) + float_count(ways.whole)
+    values = sum(map(float_count, (ways.folded, ways.stepped, ways.changed, ways.whole)))
 
     # An old reference leaves a larger error. Nodes with copies of their own average theirs away.
     averaging = 1 if is_shared or option.kind == "base" else situation.nodes
@@ -146,6 +147,7 @@ def _chosen(
         folded=Unbiased(rate=bounded(folded_rate, float_count(ways.folded), cap)),
         changed=M22Plus(rate=bounded(change_rate + extra, values, cap)),
         whole=Unbiased(rate=bounded(whole_rate + extra, values, None)),
+        stepped=Unbiased(rate=c.FOLDED_RATE + finer),
         policy=Policy(rates=rates, tolerance=tolerance(settings, record) / 2, max_rate=cap),
     )
 
@@ -155,11 +157,15 @@ def _named(
 ) -> Codecs:
     """The user's codec. Its rate is for each value of the model, and each round that was missed."""
     if codec.lossless:
-        return Codecs(folded=codec, changed=codec, whole=codec, policy=Policy(rates=rates))
+        return Codecs(
+            folded=codec, changed=codec, whole=codec, stepped=codec, policy=Policy(rates=rates)
+        )
     rate = codec._rate or 0
     # The user's rate may be too low ever to repair a whole model's error.
     whole = Unbiased(rate=max(2 * c.WHOLE_RATE if keep else c.WHOLE_RATE, rate))
     if rate and (changed := float_count(option.ways.changed)):
         budget = rate * option.age * float_count(model)
         codec = codec.with_rate(min(budget / changed, MAX_RATE))
-    return Codecs(folded=whole, changed=codec, whole=whole, policy=Policy(rates=rates))
+    return Codecs(
+        folded=whole, changed=codec, whole=whole, stepped=whole, policy=Policy(rates=rates)
+    )

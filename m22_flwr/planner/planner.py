@@ -100,7 +100,13 @@ class Planner:
         """The plan for training. Raises `BudgetError` if `model` is too small for its budget."""
         if isinstance(setting, Adaptive):
             down = self.downlink and self.downlink_setting(self.situation.round, node, model)
-            situation = replace(self.situation, may_fold=isinstance(down, Adaptive))
+            situation = replace(
+                self.situation,
+                may_fold=isinstance(down, Adaptive),
+                reads_steps=self.situation.reads_steps
+                and isinstance(down, Adaptive)
+                and down.max_rate is None,
+            )
             is_broken = self.is_promised(setting) and self._promise.is_broken
             self._up = replace(setting, weighted_sum=False) if is_broken else setting
             plan = self.last = plan_uplink(self._up, model, situation, self.record)
@@ -149,19 +155,37 @@ class Planner:
         self._down = setting if isinstance(setting, Adaptive) else self._down
         return plan_downlink(setting, self.rates, model, options, situation, record)
 
-    def learn(self, samples: Sequence[Sample], decoded: Array, *, are_all: bool) -> None:
+    def learn(
+        self,
+        samples: Sequence[Sample],
+        decoded: Array,
+        strong_energy: float = 0.0,
+        *,
+        are_all: bool,
+    ) -> None:
         """Take the replies to the last plan. `are_all` if the next model comes of these alone."""
         self._promise.receive([each.glimpse for each in samples] if are_all else ())
-        if (record := self.record_after(samples, decoded)) is not self.record:
+        if (record := self.record_after(samples, decoded, strong_energy)) is not self.record:
             self.record = record
             logger.debug("M22: round %d showed %r.", self.situation.round, record)
             self._warn_of_harm()
 
-    def record_after(self, samples: Sequence[Sample], decoded: Array) -> Record:
+    def record_after(
+        self, samples: Sequence[Sample], decoded: Array, strong_energy: float
+    ) -> Record:
         """What the record will be, once these replies to the last plan are learnt."""
         if self.last is None or self.last.reply_noise is None:
             return self.record
-        record = updated(self.record, samples, decoded, self.last.reply_noise, self.last.fold)
+        subspace = self.last.policy.subspace
+        record = updated(
+            self.record,
+            samples,
+            decoded,
+            self.last.reply_noise,
+            self.last.fold,
+            key=subspace.key if subspace and subspace.has_directions else None,
+            strong_energy=strong_energy,
+        )
         return replace(record, finer_bits=finer_bits(self._down, record))
 
     def check_promise(self, setting: Adaptive | Codec, model: Tensors) -> None:

@@ -38,6 +38,10 @@ class Record:
     #: What the last plan asked for: the noise of a reply's quantizer, and the fold.
     reply_noise: float | None = None
     fold: int | None = None
+    #: The key of its signs, if it allowed strong directions: the count of rounds before them.
+    key: int | None = None
+    #: The share of the aggregate's energy that strong directions leave to the fold.
+    remainder: float | None = None
     #: How many values a node moves, and how many nodes of equal weight would average as well.
     moving: float | None = None
     nodes: float | None = None
@@ -71,15 +75,26 @@ class Record:
 
 
 def updated(
-    record: Record, samples: Sequence[Sample], decoded: Array, reply_noise: float, fold: int
+    record: Record,
+    samples: Sequence[Sample],
+    decoded: Array,
+    reply_noise: float,
+    fold: int,
+    *,
+    key: int | None = None,
+    strong_energy: float = 0.0,
 ) -> Record:
-    """`record` after a round. `decoded` is the weighted sum of what the server got, projected."""
+    """`record` after a round.
+
+    `decoded` is the weighted sum of what the server got, projected. Like the samples' projections,
+    it lacks the strong directions, whose mean has this `strong_energy`.
+    """
     samples = [each for each in samples if 0 < each.weight < math.inf]
+    if (fold, key) != (record.fold, record.key):
+        record = replace(record, key=key, asked=_zeros(), made=_zeros(), pace=1.0)
     if fold != record.fold:
         widenings = record.widenings + (fold < (record.fold or 1))
-        record = replace(
-            record, asked=_zeros(), made=_zeros(), pace=1.0, widenings=widenings, rounds_at_fold=0
-        )
+        record = replace(record, widenings=widenings, rounds_at_fold=0)
     record = replace(
         record,
         reply_noise=reply_noise,
@@ -120,6 +135,9 @@ def updated(
         pushback=max(_pushback(true, record.error), record.pushback / NOISE_GROWTH),
         error=_zeros(),
     )
+    if key is not None and len(trusted) == len(samples):
+        remainder = signal / (signal + strong_energy)
+        record = replace(record, remainder=math.sqrt(remainder * (record.remainder or remainder)))
     # With a node set aside, what was decoded holds more than what is known to be true.
     if len(trusted) < len(samples) or not np.isfinite(decoded).all():
         return record

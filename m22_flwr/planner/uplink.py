@@ -13,11 +13,10 @@ from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.codecs.unbiased.quantizer import bits_for, noise_at
 from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.model.subspace import folded_shape
 from m22_flwr.planner import constants as c
+from m22_flwr.planner.folding import LARGEST_FOLD_ALONE, Folding, alone, with_directions
 from m22_flwr.planner.record import Record
-
-#: A round's instructions name each fold by one digit of base 36.
-_LARGEST_FOLD = 32
 
 
 class Aggregation(Enum):
@@ -49,6 +48,8 @@ class Situation:
     returning: float = 0.0
     #: Whether the downlink can follow a subspace.
     may_fold: bool = False
+    #: Whether it can send the model's steps, and so follow strong directions and fresh signs too.
+    reads_steps: bool = False
 
 
 @dataclass(frozen=True)
@@ -86,8 +87,14 @@ def plan_uplink(
         noise = min(faithful, allowed / gain)
         return _unfolded(settings, model, record, noise, "the strategy may act on single replies")
 
-    fold = _fold(min(capacity, most_noise), record) if is_mean and situation.may_fold else 1
-    if fold > 1 and (folded := _folded(settings, model, situation, record, fold)):
+    folding = None
+    if is_mean and situation.may_fold:
+        has_weights = aggregation is Aggregation.MEAN and situation.nodes <= c.MOST_DIRECTED_NODES
+        if situation.reads_steps and has_weights and settings.max_rate is None:
+            folding = with_directions(capacity, most_noise, situation.hearing, record)
+        else:
+            folding = alone(min(capacity, most_noise), situation.hearing, situation.round, record)
+    if folding and (folded := _folded(settings, model, record, folding)):
         return _with_small_weights(folded, model)
     last = record.reply_noise if record.fold == 1 and record.reply_noise else harm
     noise = min(allowed / gain, c.NOISE_GROWTH * last)
@@ -138,27 +145,11 @@ def _unfolded(
     return UplinkPlan(Unbiased(rate=rate), policy, noise_at(rate / moving_share), 1, reason)
 
 
-def _fold(allowed: float, record: Record) -> int:
-    """The largest power of two whose noise is allowed. Each such subspace holds the narrower."""
-    fold = 2 ** math.floor(math.log2(1 + allowed))
-    fold = min(fold, _LARGEST_FOLD)
-    if record.fold is not None:
-        keeps_pace = c.KEEPS_UP <= record.pace <= (1 + c.FOLDED_NOISE) / c.KEEPS_UP
-        if record.fold > 1 and not keeps_pace:
-            most = record.fold // 2
-        elif record.rounds_at_fold >= c.PATIENCE * 2**record.widenings:
-            most = max(2 * record.fold, c.LEAST_FOLD)
-        else:
-            most = record.fold
-        fold = min(fold, most)
-    return int(fold) if fold >= c.LEAST_FOLD else 1
-
-
 def _folded(
-    settings: Adaptive, model: Tensors, situation: Situation, record: Record, fold: int
+    settings: Adaptive, model: Tensors, record: Record, folding: Folding
 ) -> UplinkPlan | None:
     """None if the tensors that are too small to fold would take most of the bits."""
-    values = float_count(model)
+    values, fold = float_count(model), folding.fold
     large = [name for name, t in model.items() if is_float(t.dtype) and t.size >= c.SMALL_TENSOR]
     small = values - sum(model[name].size for name in large)
     moving = max((record.moving or values) - small, 0)
@@ -168,22 +159,22 @@ def _folded(
     noise = care * min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
     # To meet a cap, a narrower subspace adds less noise than a coarser quantizer.
     while True:
-        rate = bits_for(noise) * (small + moving / fold) / values
-        if rate <= (settings.max_rate or rate) or fold == _LARGEST_FOLD:
+        short = sum(math.prod(folded_shape(model[name].shape, fold)) for name in large)
+        rate = bits_for(noise) * (small + moving * short / (values - small)) / values
+        if rate <= (settings.max_rate or rate) or fold == LARGEST_FOLD_ALONE:
             break
         fold *= 2
-    is_renewed = situation.hearing >= c.MOST_NODES
     policy = Policy(
         tolerance=care * c.NUDGED_TOLERANCE,
         max_rate=settings.max_rate,
         keeps_structure=True,
         subspace=Subspace(
-            key=situation.round if is_renewed else 0, folds=dict.fromkeys(large, fold)
+            key=folding.key,
+            folds=dict.fromkeys(large, fold),
+            has_directions=folding.has_directions,
         ),
     )
-    reason = (
-        f"all nodes fold {fold} values into one, in a {'new' if is_renewed else 'held'} subspace"
-    )
+    reason = f"all nodes fold {fold} values into one, under the signs of key {folding.key}"
     codec = Unbiased(rate=bounded(rate, values, settings.max_rate))
     return UplinkPlan(codec, policy, noise, fold, reason)
 

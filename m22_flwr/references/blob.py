@@ -15,12 +15,13 @@ from m22_flwr.references.probes import PROBES
 from m22_flwr.store.base import Listing
 
 MAGIC = b"M2D"
-VERSION = 2
+#: The newest version. A blob without steps is written in version 2, for older nodes.
+VERSION = 3
 _HEADER = struct.Struct("<3sBBQQI")
-_SECTIONS = 6
+_SECTIONS = {2: 6, 3: 7}
 _CHECKSUM_BYTES = 4
 #: What a blob adds to a change of a copy, at most: header, probes, lengths and checksum.
-ENVELOPE_BYTES = _HEADER.size + 4 * PROBES + _SECTIONS + 3 + _CHECKSUM_BYTES
+ENVELOPE_BYTES = _HEADER.size + 4 * PROBES + _SECTIONS[2] + 3 + _CHECKSUM_BYTES
 _INQUIRY, _KEEP, _SHARED = 1, 2, 4
 _MOST_ORDER_BYTES = 1 << 24
 
@@ -49,26 +50,39 @@ class Blob:
     folded: bytes = b""
     changed: bytes = b""
     whole: bytes = b""
+    #: From version 3: the steps that other tensors of the reference have taken since.
+    steps: bytes = b""
 
     def pack(self) -> bytes:
         flags = _INQUIRY * self.is_inquiry | _KEEP * self.keep | _SHARED * self.shared
-        steps = np.diff(self.order, prepend=0).astype("<i4").tobytes()
-        order = zlib.compress(steps, 9, -15) if self.order else b""
+        gaps = np.diff(self.order, prepend=0).astype("<i4").tobytes()
+        order = zlib.compress(gaps, 9, -15) if self.order else b""
         probes = np.array(self.probes, "<f4").tobytes()
-        parts = [_HEADER.pack(MAGIC, VERSION, flags, self.name, self.copy, self.checksum)]
-        for section in (self.base.pack(), probes, order, self.folded, self.changed, self.whole):
+        version = 3 if self.steps else 2
+        sections = (
+            self.base.pack(),
+            probes,
+            order,
+            self.folded,
+            self.changed,
+            self.whole,
+            self.steps,
+        )
+        parts = [_HEADER.pack(MAGIC, version, flags, self.name, self.copy, self.checksum)]
+        for section in sections[: _SECTIONS[version]]:
             parts += [varint(len(section)), section]
         return with_checksum(parts)
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
-        """Raises `PayloadError` unless `data` is whole and of this version."""
-        sections = read_sections(data, VERSION, _HEADER.size)
-        require(len(sections) == _SECTIONS, "it has other sections than a downlink blob")
+        """Raises `PayloadError` unless `data` is whole, and of version 2 or 3."""
+        version = 2 if data.startswith(MAGIC + b"\2") else VERSION
+        sections = read_sections(data, version, _HEADER.size)
+        require(len(sections) == _SECTIONS[version], "it has other sections than a downlink blob")
         _, _, flags, name, copy, checksum = _HEADER.unpack_from(data)
-        base, probes, order, folded, changed, whole = sections
-        steps = inflate(order, _MOST_ORDER_BYTES) if order else b""
-        require(len(probes) in (0, 4 * PROBES) and len(steps) % 4 == 0, "a section is cut short")
+        base, probes, order, folded, changed, whole, *steps = sections
+        gaps = inflate(order, _MOST_ORDER_BYTES) if order else b""
+        require(len(probes) in (0, 4 * PROBES) and len(gaps) % 4 == 0, "a section is cut short")
         return cls(
             name=name,
             is_inquiry=bool(flags & _INQUIRY),
@@ -78,10 +92,11 @@ class Blob:
             shared=bool(flags & _SHARED),
             checksum=checksum,
             probes=tuple(np.frombuffer(probes, "<f4").tolist()),
-            order=tuple(np.cumsum(np.frombuffer(steps, "<i4"), dtype=np.int64).tolist()),
+            order=tuple(np.cumsum(np.frombuffer(gaps, "<i4"), dtype=np.int64).tolist()),
             folded=folded,
             changed=changed,
             whole=whole,
+            steps=b"".join(steps),
         )
 
 

@@ -1,10 +1,11 @@
 """A model against a reference, into a blob and out again.
 
-Each tensor goes one of six ways, whatever the reference is:
+Each tensor goes one of seven ways, whatever the reference is:
 
     unchanged  the reference has it, and nothing travels
     retyped    the reference has it in another dtype, and only the dtype travels
     folded     it has moved inside the subspace only, so its short form is all that travels
+    stepped    its steps since are known, as strong directions and short forms, and those travel
     changed    its difference from the reference travels
     whole      the reference has nothing like it, so it travels by itself
     exact      it is frozen and the reference lacks it, so it travels once, bit for bit
@@ -25,9 +26,11 @@ from m22_flwr.codecs.tensors.measures import difference, energy, finite_sample, 
 from m22_flwr.model.decoding import stream_model
 from m22_flwr.model.encoding import encode_model, route_model
 from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.references import catching_up
 from m22_flwr.references.blob import ENVELOPE_BYTES, Blob
 from m22_flwr.references.history import History
 from m22_flwr.references.probes import agree, probes
+from m22_flwr.references.steps import Step
 from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, reader, rows_in, whole
 from m22_flwr.store.npy import detached
 
@@ -59,6 +62,10 @@ class Split:
     #: Of the folded tensors: the rows that have not moved, and the short form's count of values.
     still_rows: dict[str, Array] = field(default_factory=dict)
     short_values: float = 0.0
+    stepped: dict[str, Array] = field(default_factory=dict)
+    #: The count of values in their short forms, and the tensors that are equal to one of them.
+    step_values: float = 0.0
+    twins: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +75,8 @@ class Codecs:
     folded: Codec
     changed: Codec
     whole: Codec
+    #: Its rate is for each value of a short form.
+    stepped: Codec
     policy: Policy
 
 
@@ -80,7 +89,14 @@ class Sent(NamedTuple):
     error: dict[str, Array]
 
 
-def split(model: Tensors, reference: Reference, history: History, *, lossless: bool) -> Split:
+def split(
+    model: Tensors,
+    reference: Reference,
+    history: History,
+    *,
+    lossless: bool,
+    may_step: bool = False,
+) -> Split:
     """How `model`, the newest version in `history`, goes to a node that holds `reference`."""
     found = Split()
     for name, tensor in model.items():
@@ -98,7 +114,11 @@ def split(model: Tensors, reference: Reference, history: History, *, lossless: b
             found.whole[name] = tensor
     if _is_foreign(found.changed, reference.arrays):
         found.whole, found.changed = found.whole | found.changed, {}
-    elif any(history.stayed_inside(name, reference.version) for name in found.changed):
+        return found
+    if may_step:
+        _step(found, reference, history)
+    is_inside = any(history.stayed_inside(name, reference.version) for name in found.changed)
+    if is_inside or found.stepped:
         _fold(found, reference.version, history)
     return found
 
@@ -111,12 +131,13 @@ def encode(
     blob: Blob,
     hold: Callable[[Stream], Tensors | None] = whole,
     *,
+    step: Step | None = None,
     measures: bool = False,
 ) -> Sent:
     """`blob` with the model in it.
 
     If the node is to keep the result, `hold` is given that as a stream. It returns it as arrays, or
-    None if it has no room. `measures` asks for the error.
+    None if it has no room. `step` is that of the stepped tensors. `measures` asks for the error.
     """
     policy = replace(codecs.policy, shared=False, keeps_structure=True, spent=ENVELOPE_BYTES)
     arrived: dict[str, Tensor] = dict(reference)
@@ -133,6 +154,10 @@ def encode(
             arrived.update(tensors if codec.lossless else encoded.model())
         return encoded.payload
 
+    if step is not None:
+        steps = catching_up.encode(step, ways.twins, model, reference, codecs.stepped)
+        blob = replace(blob, steps=steps)
+        arrived |= catching_up.decode(steps, reference)
     against = replace(policy, least_error=True, unchanged=ways.retyped.keys())
     inside = replace(against, subspace=ways.subspace, tolerance=None)
     rates = policy.rates.at_least(codecs.whole._rate or 0)
@@ -151,7 +176,8 @@ def encode(
     if copy is not None and blob.copy:
         blob = replace(blob, probes=tuple(probes(copy)))
     is_noisy = measures and codecs.whole._is_unbiased
-    return Sent(blob, copy, _error(copy or arrived, ways.whole | ways.folded) if is_noisy else {})
+    noisy = ways.whole | ways.folded | ways.stepped
+    return Sent(blob, copy, _error(copy or arrived, noisy) if is_noisy else {})
 
 
 def _error(arrived: Stream, meant: Tensors) -> dict[str, Array]:
@@ -171,7 +197,7 @@ def _error(arrived: Stream, meant: Tensors) -> dict[str, Array]:
 
 def decode(blob: Blob, reference: Stream) -> dict[str, Array]:
     """The model in `blob`."""
-    pool = dict(reference)
+    pool = dict(reference) | (catching_up.decode(blob.steps, reference) if blob.steps else {})
     for payload, source in ((blob.folded, reference), (blob.changed, reference), (blob.whole, {})):
         if payload:
             pool |= stream_model(opened(payload, source), source)
@@ -216,6 +242,22 @@ def _is_foreign(tensors: Tensors, reference: Tensors) -> bool:
             if energy(new - old) > _FOREIGN * energy(new):
                 far += tensor.size
     return 2 * far > float_count(tensors)
+
+
+def _step(ways: Split, reference: Reference, history: History) -> None:
+    """Move to `stepped` the tensors whose steps are known, and find their twins."""
+    since = reference.version
+    for name, share in history.steps.short_shares(since).items():
+        if name not in ways.changed or not share:  # With no step, it differs by drift alone.
+            continue
+        tensor = ways.stepped[name] = ways.changed.pop(name)
+        still = len(history.still_rows(name, since)) / len(tensor) if tensor.ndim > 1 else 0
+        ways.step_values += (1 - still) * share * tensor.size
+    for name, tensor in list(ways.changed.items()):
+        alike = (other for other, each in ways.stepped.items() if each.shape == tensor.shape)
+        if twin := next((n for n in alike if is_identical(ways.stepped[n], tensor)), None):
+            ways.twins[name] = twin
+            del ways.changed[name]
 
 
 def _fold(ways: Split, since: int, history: History) -> None:

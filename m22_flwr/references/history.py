@@ -3,8 +3,8 @@
 An average of equal values is not quite equal to them, so "did not move" has a tolerance.
 """
 
-from collections.abc import Set
-from dataclasses import dataclass
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import float_precision, is_float, like_of
 from m22_flwr.codecs.tensors.inputs import computable
 from m22_flwr.codecs.tensors.measures import difference, energy, finite_sample, is_identical
+from m22_flwr.model.factors import Factors, FactorSum
 from m22_flwr.model.policy import Subspace
-from m22_flwr.model.subspace import energy_inside, folded_shape
+from m22_flwr.model.subspace import Slot, folded, folded_shape, unfolded_energy
+from m22_flwr.references.steps import Step, StepLog
 from m22_flwr.store.lazy import Tensor, blocks, blockwise, reader, retyped, spans
 
 # In units of the last place: what averaging adds to a frozen value in one round.
@@ -47,6 +49,37 @@ class _Track:
     width: int = 1
 
 
+@dataclass
+class Training:
+    """What the replies tell of the step to the next version."""
+
+    subspace: Subspace | None = None
+    #: The tensors that no reply has moved, and that all have only added to. None before the first.
+    untouched: Set[str] | None = None
+    linear: Set[str] | None = None
+    factors: FactorSum = field(default_factory=FactorSum)
+
+    def add(
+        self, untouched: Set[str], linear: Set[str], factors: Mapping[str, Factors], weight: float
+    ) -> None:
+        self.untouched = untouched if self.untouched is None else self.untouched & untouched
+        self.linear = linear if self.linear is None else self.linear & linear
+        self.factors.add(factors, weight)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "subspace": self.subspace and vars(self.subspace),
+            "untouched": sorted(self.untouched or ()),
+            "linear": sorted(self.linear or ()),
+            "factors": {name: vars(each) for name, each in self.factors.mean().items()},
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.subspace = state["subspace"] and Subspace(**state["subspace"])
+        factors = {name: Factors(**each) for name, each in state["factors"].items()}
+        self.add(set(state["untouched"]), set(state["linear"]), factors, 1)
+
+
 class History:
     """Holds the newest model, and a few numbers for each of its rows."""
 
@@ -57,6 +90,7 @@ class History:
         self._untouched: Set[str] = frozenset()
         #: The subspace of the last step.
         self.subspace: Subspace | None = None
+        self.steps = StepLog()
 
     def state(self) -> dict[str, Any]:
         return {
@@ -65,27 +99,30 @@ class History:
             "tracks": {name: vars(track) for name, track in self._tracks.items()},
             "untouched": sorted(self._untouched),
             "subspace": self.subspace and vars(self.subspace),
+            "steps": self.steps.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
+        self.steps.restore(state["steps"])
         self.version, self.model = state["version"], state["model"]
         self._tracks = {name: _Track(**track) for name, track in state["tracks"].items()}
         self._untouched = set(state["untouched"])
         self.subspace = state["subspace"] and Subspace(**state["subspace"])
 
-    def advance(
-        self, model: Tensors, subspace: Subspace | None, untouched: Set[str] = frozenset()
-    ) -> None:
-        """Make `model` the newest version.
-
-        The training which led to it was in `subspace`, and no node has moved the `untouched`.
-        """
-        self._untouched = untouched
+    def advance(self, model: Tensors, training: Training) -> None:
+        """Make `model`, which has come of this `training`, the newest version."""
+        self._untouched, self.subspace = training.untouched or set(), training.subspace
         self.version += 1
-        self.subspace = subspace
+        step, factors = Step(), training.factors.mean()
         with np.errstate(all="ignore"):
-            self._tracks = {name: self._track(name, tensor) for name, tensor in model.items()}
+            self._tracks = {
+                name: self._track(name, tensor, factors.get(name), step)
+                for name, tensor in model.items()
+            }
         self.model = model
+        is_logged = self.subspace is not None and self.subspace.has_directions
+        logged = step.shapes.keys() & (training.linear or set()) if is_logged else set()
+        self.steps.add(self.version - 1, Step({n: step.shapes[n] for n in logged}).then(step))
 
     def is_unchanged(self, name: str, tensor: Array, held: Array) -> bool:
         """Whether `held` is `tensor`, but for its dtype and the rounding of averages."""
@@ -111,7 +148,8 @@ class History:
         """The rows that have not moved after the version `since`, as most of an embedding's."""
         return np.flatnonzero(self._tracks[name].moved <= since)
 
-    def _track(self, name: str, new: Array) -> _Track:
+    def _track(self, name: str, new: Array, factors: Factors | None, step: Step) -> _Track:
+        """The tensor's past, with its last move. That is added to `step` if it has a short form."""
         old, now = self.model.get(name), self.version
         if old is None or not _is_alike(old, new):
             return _Track(now, np.full(_row_count(new), now), now)
@@ -127,8 +165,18 @@ class History:
         if not holds_the_last:
             track.inside_since = now - 1
         track.key, track.width = key, width
-        if moved.any() and not _is_inside(old, new, fold, key, name):
+        if not moved.any():
+            step.shapes[name] = new.shape
+            return track
+        slot = Slot(name, fold, key)
+        short = _short_form(old, new, factors, slot)
+        if short is None or factors:
             track.inside_since = now
+        if short is not None and self.subspace.has_directions:
+            if len(short) == len(moved):
+                short[~moved] = 0
+            step.shapes[name], step.shorts[slot] = new.shape, short
+            step.factors |= {name: factors} if factors else {}
         return track
 
     def _forgiven(self, name: str, tensor: Array, places: int) -> int:
@@ -141,12 +189,18 @@ def _is_alike(old: Array, new: Array) -> bool:
     return old.shape == new.shape and (old.dtype == new.dtype or are_floats)
 
 
-def _is_inside(old: Array, new: Array, fold: int, key: int, name: str) -> bool:
-    """Whether a step lies in the subspace, but for the rounding of the values that it leads to."""
-    step = blockwise(difference, like_of(new, np.dtype(np.float32)), new, old)
+def _short_form(old: Array, new: Array, factors: Factors | None, slot: Slot) -> Array | None:
+    """That of what the `factors` leave of a step, if this lies in the subspace.
+
+    The rounding of the values that the step leads to need not.
+    """
+    rest = blockwise(difference, like_of(new, np.dtype(np.float32)), new, old)
+    rest = factors.times(-1).added_to(rest) if factors else rest
     seen = finite_sample(new, _SAMPLE)
     rounding = float_precision(new.dtype)[0] ** 2 / 4 * energy(seen) * new.size / len(seen)
-    return energy_inside(step, fold, key, name) >= _INSIDE * energy(step) - rounding
+    short = folded(rest, slot.fold, slot.key, slot.name, mean=True)
+    is_inside = unfolded_energy(short, new.shape) >= _INSIDE * energy(rest) - rounding
+    return short if is_inside else None
 
 
 def _row_count(tensor: Array) -> int:

@@ -11,7 +11,6 @@ from torch.nn import functional
 
 from benchmarks.tasks.errors import BenchmarkError
 from benchmarks.tasks.workloads.base import Batch, Weights, Workload, data_file, windows
-from m22_flwr.arrays import Array
 
 _WINDOW = 32
 _TEST_LETTERS = 1000

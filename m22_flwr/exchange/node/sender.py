@@ -22,7 +22,7 @@ from m22_flwr.exchange.global_model import main_record
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.node import device
 from m22_flwr.feedback import ErrorFeedback, Memory, MemoryState
-from m22_flwr.model.encoding import encode_model, route_model
+from m22_flwr.model.encoding import encode_model, route_model, take_directions
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.reading.decoding import decode_reply
 from m22_flwr.model.routes import Kind
@@ -137,6 +137,7 @@ class Sender:
                 steps, {name: routing.source_of(name) for name in steps}
             )
             del steps
+        measurements = self._take_directions_and_measure(routing, codec)
         try:
             replaced = feedback.replaced if feedback else set()
             encoded = encode_model(
@@ -145,7 +146,7 @@ class Sender:
                 tag=self._tag(feedback),
                 decoded=bool(feedback),
                 replaced=replaced,
-                measurements=self._measurements(routing, codec),
+                measurements=measurements,
             )
         except BudgetError:
             if not is_tiny(trained) or self._limit is not None:
@@ -154,18 +155,21 @@ class Sender:
         memory = feedback.remember(routing.updates, encoded.arrived) if feedback else None
         return encoded.payload, memory, _off_budget(routing)
 
-    def _measurements(self, routing: Routing, codec: Codec) -> bytes:
-        """The projections of the update, if they are asked for and the budget can spare them."""
-        size, budget = (
-            len(routing.updates) + PROJECTION_BYTES,
-            codec.budget(float_count(routing.model)),
-        )
+    def _take_directions_and_measure(self, routing: Routing, codec: Codec) -> bytes:
+        """The statement for the planner, if it is asked for and the budget can spare it.
+
+        The concentration is of the whole update. The projections are of what the directions leave.
+        """
+        names = measured_names(self._reference, routing.policy.subspace) & routing.updates.keys()
+        before = {name: update for name, update in routing.updates.items() if name in names}
+        take_directions(routing)
+        size = len(routing.updates) + PROJECTION_BYTES
+        budget = codec.budget(float_count(routing.model))
         if not self._instructions.projects or size > _MOST_PROJECTIONS * (budget or 0):
             return b""
-        names = measured_names(self._reference, routing.policy.subspace)
-        updates = {name: update for name, update in routing.updates.items() if name in names}
+        projections = project({name: routing.updates[name] for name in before})
         is_asked = self._instructions.tells_concentration
-        return Statement(project(updates), concentration(updates) if is_asked else None).pack()
+        return Statement(projections, concentration(before) if is_asked else None).pack()
 
     def _own(self, policy: Policy) -> Policy:
         """The server's policy, under this node's own limit."""

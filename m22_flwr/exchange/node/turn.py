@@ -100,7 +100,7 @@ class Turn:
         """Store the copy, and tell the server so. None if the model came as plain arrays."""
         if self._blob is None:
             return None
-        receipt = Receipt(0)
+        receipt = Receipt(0) if self._is_released_server else Receipt.READS_STEPS
         if self._is_stored or self._state.store_copy(self._copy):
             receipt |= Receipt.KEPT
         if self._base is not None and not self._is_released_server:

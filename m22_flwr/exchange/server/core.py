@@ -97,7 +97,9 @@ class Exchange:
         with self.lock:
             gauge, record = self._gauge(), self.planner.record
             if gauge is not None:
-                record = self.planner.record_after(gauge.samples, gauge.decoded)
+                record = self.planner.record_after(
+                    gauge.samples, gauge.decoded, gauge.strong_energy()
+                )
             return {
                 "round": self._number,
                 "accounts": self.accounts.state(),
@@ -161,7 +163,12 @@ class Exchange:
             asks_again = not self._round.places.keys().isdisjoint(nodes)
             if kind == TRAIN and (number != self._round.number or asks_again):
                 if gauge := self._gauge():
-                    self.planner.learn(gauge.samples, gauge.decoded, are_all=gauge.has_seen_all)
+                    self.planner.learn(
+                        gauge.samples,
+                        gauge.decoded,
+                        gauge.strong_energy(),
+                        are_all=gauge.has_seen_all,
+                    )
                 self.accounts.close(number, [t for t in self.table if t.round != number])
                 sums = sums and self._unused_sums < _MOST_UNUSED_SUMS
                 self._round = _Round(number, connected=connected, sums=sums)
@@ -177,6 +184,7 @@ class Exchange:
                 nodes=max(len(self._places), 1),
                 hearing=hearing,
                 returning=returning,
+                reads_steps=not self.downlink.has_older_nodes,
             )
 
     def open(self, transfer: Transfer, timeout: float | None) -> None:
@@ -194,7 +202,7 @@ class Exchange:
                     transfer.node, transfer.round, transfer.model, transfer.place
                 )
             if transfer.kind == TRAIN and transfer.instructions and transfer.instructions.policy:
-                self.downlink.note_subspace(transfer.instructions.policy.subspace)
+                self.downlink.training.subspace = transfer.instructions.policy.subspace
             self.table.add(transfer)
             self.accounts.open(transfer)
             self._add_try(transfer, delivery)
@@ -311,7 +319,9 @@ class Exchange:
             sinks = replace(sinks, total=None)
         checked = check(self._number, answer, transfer, sinks)
         if answer.kind == TRAIN and checked.entry.used:
-            self.downlink.note_reply(checked.untouched)
+            self.downlink.training.add(
+                checked.untouched, checked.linear, checked.factors, answer.weight
+            )
             if self._round.sinks and self._round.sinks.gauge and not checked.is_measured:
                 self._round.sinks.gauge.has_seen_all = False
         if Receipt.HAS_BASE in (answer.receipt or Receipt(0)):

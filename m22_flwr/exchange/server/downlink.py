@@ -19,14 +19,14 @@ from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.server.holdings import Copies, Delivery, Holding, Reads, ServerCopy
 from m22_flwr.log import Once, logger, one_line
 from m22_flwr.model.matching.matcher import aligned
-from m22_flwr.model.policy import Subspace
 from m22_flwr.planner.constants import MOST_DRAWS
 from m22_flwr.planner.downlink import DownlinkPlan, Option, is_worth_an_inquiry
 from m22_flwr.planner.planner import Planner
 from m22_flwr.references import blob_v1, coding
 from m22_flwr.references.blob import Blob
 from m22_flwr.references.coding import Reference
-from m22_flwr.references.history import History
+from m22_flwr.references.history import History, Training
+from m22_flwr.references.steps import Step
 from m22_flwr.store.base import Listing
 
 # Tensors of zeros or ones match by chance. A base with less than this share is none.
@@ -45,14 +45,15 @@ class Downlink:
         self.holdings: dict[int, Holding] = defaultdict(Holding)
         #: Whether a node of this fleet has a base. None until one has said.
         self.has_bases: bool | None = None
+        #: Whether a node has answered a blob, and cannot read steps.
+        self.has_older_nodes = False
+        self.training = Training()
         self._planner, self._copies, self._once = planner, Copies(), Once()
         self._history, self._identity = History(), ""
         self._initial, self._listing = initial or {}, Listing({}, {})
         self._first_round, self._asks_for_bases = 1, True
         #: The errors of the newest version's copies, by their names.
         self._errors: dict[int, Mapping[str, Array]] = {}
-        self._subspace: Subspace | None = None
-        self._untouched: Set[str] | None = None
         self._made: dict[object, tuple[int, dict[int, Delivery]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,8 +70,8 @@ class Downlink:
             "initial": self._initial if self.has_bases else {},
             "first_round": self._first_round,
             "has_bases": self.has_bases,
-            "subspace": self._subspace and vars(self._subspace),
-            "untouched": sorted(self._untouched or ()),
+            "training": self.training.state(),
+            "stepping": [node for node, each in self.holdings.items() if each.reads_steps],
             "copies": [vars(copy) | {"arrays": copy.load()} for copy in copies.values()],
             "holdings": [
                 [node, each.reads.name, each.copy and each.copy.name, _listed(each.base)]
@@ -83,8 +84,7 @@ class Downlink:
         self._identity, self._first_round = state["identity"], state["first_round"]
         self._initial = state["initial"] or aligned(self._initial, self._history.model)
         self._listing, self.has_bases = Listing.of(self._initial), state["has_bases"]
-        self._subspace = state["subspace"] and Subspace(**state["subspace"])
-        self._untouched = set(state["untouched"])
+        self.training.restore(state["training"])
         copies = {}
         for saved in state["copies"]:
             if saved["arrays"] is not None:
@@ -93,18 +93,12 @@ class Downlink:
         for node, reads, name, base in state["holdings"]:
             base = None if base is None else frozenset(base)
             self.holdings[node] = Holding(reads=Reads[reads], copy=copies.get(name), base=base)
+        for node in state["stepping"]:
+            self.holdings[node].reads_steps = True
 
     def begin_phase(self) -> None:
         """Let go of what was encoded for the last one. All of its nodes are treated alike."""
         self._made, self._asks_for_bases = {}, self.has_bases is not False
-
-    def note_subspace(self, subspace: Subspace | None) -> None:
-        """The next version of the model will come of training in this."""
-        self._subspace = subspace
-
-    def note_reply(self, untouched: Set[str]) -> None:
-        """The next version will come of a reply that has left these tensors alone."""
-        self._untouched = untouched if self._untouched is None else self._untouched & untouched
 
     def resembles(self, model: GlobalModel) -> bool:
         """Whether these arrays are mostly tensors of the model, by name and shape."""
@@ -141,6 +135,7 @@ class Downlink:
             model.identity,
             repr(setting),
             holding.reads is Reads.BLOBS_V1,
+            holding.reads_steps,
             copy_name,
             holding.base,
         )
@@ -161,8 +156,10 @@ class Downlink:
                 "m22-state-dir with a folder on a larger disk."
             )
             self._once.log("not kept", logging.WARNING, text, node)
-        receipt = receipt or Receipt(0)
         holding = self.holdings[node]
+        if receipt is not None:
+            self._note_release(holding, reads_steps=Receipt.READS_STEPS in receipt)
+        receipt = receipt or Receipt(0)
         if holding.reads is not Reads.BLOBS_V1:
             holding.reads = Reads.BLOBS
         holding.copy = delivery.copy if Receipt.KEPT in receipt else None
@@ -173,6 +170,7 @@ class Downlink:
         """The node has said what it holds, or what it lacks."""
         holding, cause = self.holdings[node], one_line(refusal.cause)
         holding.reads = Reads.BLOBS
+        self._note_release(holding, reads_steps=refusal.reads_steps)
         if delivery.listed and refusal.blob is not None:  # A damaged blob shows nothing of a base.
             flags = zip(delivery.listed, refusal.base or "", strict=False)
             holding.base = self._recognised(node, {n for n, flag in flags if flag == "1"}, refusal)
@@ -182,6 +180,10 @@ class Downlink:
             level = logging.WARNING if refusal.is_lasting else logging.INFO
             text = "M22: node %d is sent the model again: %s"
             self._once.log((delivery.way, level), level, text, node, cause)
+
+    def _note_release(self, holding: Holding, *, reads_steps: bool) -> None:
+        holding.reads_steps = reads_steps
+        self.has_older_nodes |= not reads_steps
 
     def _recognised(self, node: int, names: set[str], refusal: Refusal) -> frozenset[str]:
         # A resumed server lists only what its own base has, and that may be little of the model.
@@ -210,8 +212,8 @@ class Downlink:
             self._begin(number, model)
         if model.identity != self._identity:
             self._identity = model.identity
-            self._history.advance(model.arrays, self._subspace, self._untouched or set())
-            self._untouched, self._errors = None, {}
+            self._history.advance(model.arrays, self.training)
+            self.training, self._errors = Training(self.training.subspace), {}
 
     def _begin(self, number: int, model: GlobalModel) -> None:
         """Start the history at the server's base if `model` has moved on from it, or at `model`."""
@@ -223,9 +225,9 @@ class Downlink:
         else:
             self._initial = base
         self._listing = Listing.of(self._initial)
-        self._history.advance(self._initial, None)
+        self._history.advance(self._initial, Training())
         # A checkpoint has come of training in the subspace that this run holds again.
-        self._subspace = self._planner.last.policy.subspace if self._planner.last else None
+        self.training.subspace = self._planner.last.policy.subspace if self._planner.last else None
 
     def _make(
         self,
@@ -245,18 +247,21 @@ class Downlink:
             error = self._errors.get(name, {})
             return 1, Delivery(way="kept", name=name, blob=blob.pack(), copy=copy, error=error)
         references = self._references(holding, number)
+        may_step = holding.reads_steps and isinstance(setting, Adaptive) and not setting.max_rate
+        split = partial(coding.split, lossless=lossless, may_step=may_step)
         options = [
-            Option(
-                kind=kind,
-                ways=coding.split(model.arrays, reference, self._history, lossless=lossless),
-                age=age,
-            )
+            Option(kind=kind, ways=split(model.arrays, reference, self._history), age=age)
             for kind, (reference, age) in references.items()
         ]
         plan = self._planner.message(setting, model.arrays, options)
+        reference, step = references[plan.option.kind][0], None
+        if shapes := {name: tensor.shape for name, tensor in plan.option.ways.stepped.items()}:
+            step = self._history.steps.sum_after(reference.version, shapes)
+            if step is None:  # Their files are gone, and the log has forgotten them.
+                return self._make(holding, number, model, setting, place)
         try:
-            reference = references[plan.option.kind][0].arrays
-            return plan.draws, self._encode(holding, number, model, plan, reference, place)
+            delivery = self._encode(holding, number, model, plan, reference.arrays, place, step)
+            return plan.draws, delivery
         except BudgetError:  # The few tensors that have changed cannot meet the user's rate.
             plan = self._planner.message(setting, model.arrays, options[-1:])
             return plan.draws, self._encode(holding, number, model, plan, {}, place)
@@ -282,6 +287,7 @@ class Downlink:
         plan: DownlinkPlan,
         reference: Tensors,
         place: int,
+        step: Step | None = None,
     ) -> Delivery:
         kind, codecs, is_v1 = plan.option.kind, plan.codecs, holding.reads is Reads.BLOBS_V1
         held = holding.copy if kind == "copy" else None
@@ -293,6 +299,7 @@ class Downlink:
             folded=codecs.folded._seeded(seed, "folded"),
             changed=codecs.changed._seeded(seed, "changed"),
             whole=codecs.whole._seeded(seed, "whole"),
+            stepped=codecs.stepped._seeded(seed, "stepped"),
         )
         keep = plan.keep and not is_v1 and (plan.is_shared or self._copies.has_room(model.arrays))
         blob = Blob(
@@ -317,7 +324,14 @@ class Downlink:
             not held or plan.is_shared or place < MOST_DRAWS
         )
         blob, _, error = coding.encode(
-            model.arrays, reference, plan.option.ways, codecs, blob, hold, measures=is_measured
+            model.arrays,
+            reference,
+            plan.option.ways,
+            codecs,
+            blob,
+            hold,
+            step=step,
+            measures=is_measured,
         )
         copy = new if blob.keep else None
         if copy and error:

@@ -68,6 +68,8 @@ class Delivery:
 @dataclass
 class Holding:
     reads: Reads = Reads.UNKNOWN
+    #: Whether it has said that it reads version 3 of the blob.
+    reads_steps: bool = False
     #: How often only plain arrays have worked.
     strikes: int = 0
     copy: ServerCopy | None = None

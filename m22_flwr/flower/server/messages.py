@@ -108,7 +108,7 @@ class Messages:
         if (refusal := _take_metric(content, wire.REFUSAL_KEY)) is not None:
             link.read_refusal(answer, refusal)
         if isinstance(receipt := _take_metric(content, wire.RECEIPT_KEY), int):
-            answer.receipt = Receipt(receipt & (Receipt.KEPT | Receipt.HAS_BASE))
+            answer.receipt = Receipt.read(receipt)
         answer.weight = weight_of(content, self.weight_key)
         records = dict(content.array_records)
         record = ArrayRecord() if (key := reply_key(content)) is None else records.pop(key)

@@ -96,7 +96,7 @@ class Proxies:
         metrics = dict(result.metrics)
         receipt, refusal = metrics.pop(wire.RECEIPT_KEY, None), metrics.pop(wire.REFUSAL_KEY, None)
         if isinstance(receipt, int):
-            answer.receipt = Receipt(receipt & (Receipt.KEPT | Receipt.HAS_BASE))
+            answer.receipt = Receipt.read(receipt)
             answer.original = proxy, replace(result, metrics=metrics)
         if refusal is not None:
             link.read_refusal(answer, refusal)

@@ -1,8 +1,8 @@
 """The checks on one reply: what it cost, and whether the strategy may have it."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -30,11 +30,12 @@ from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.ledger import LedgerEntry
 from m22_flwr.log import log_traceback
 from m22_flwr.model.decoding import read_short_form, unfold
+from m22_flwr.model.factors import Factors
 from m22_flwr.model.matching.matcher import Matcher
 from m22_flwr.model.reading.decoding import decode_opened
 from m22_flwr.model.reading.description import describe
 from m22_flwr.model.report import Report
-from m22_flwr.model.routes import Kind
+from m22_flwr.model.routes import Kind, Route
 from m22_flwr.model.routing import is_text_for_numbers
 from m22_flwr.store.lazy import whole
 from m22_flwr.store.scratch import Scratch
@@ -53,6 +54,9 @@ class Checked:
     non_finite: frozenset[str] = frozenset()
     #: Tensors that are known to have come back as they were sent.
     untouched: frozenset[str] = frozenset()
+    #: Those that are the sent ones plus an update, and the strong directions in those updates.
+    linear: frozenset[str] = frozenset()
+    factors: Mapping[str, Factors] = field(default_factory=dict)
     #: Whether the round's gauge has it.
     is_measured: bool = False
 
@@ -145,7 +149,9 @@ def _check_payload(
     entry: LedgerEntry, answer: Answer, payload: bytes, transfer: Transfer | None, sinks: Sinks
 ) -> Checked:
     info = describe(payload)
-    on_top = info.sections["exact"] + info.sections.get("parts", 0)
+    on_top = info.sections["exact"] + sum(
+        info.sections.get(name, 0) for name in ("parts", "directions")
+    )
     entry = replace(
         entry,
         codec=info.codec,
@@ -192,7 +198,9 @@ def _restore(
     sinks: Sinks,
 ) -> Checked:
     """Decode a payload once: into the round's sum if that takes it, or else into a model."""
-    sent, terms, reading, untouched = transfer.model, None, None, set[str]()
+    sent, terms, reading = transfer.model, None, None
+    routes: Mapping[str, Route] = {}
+    factors: Mapping[str, Factors] = {}
     if container.version == 1 or transfer.max_norm is not None:
         model = layout = decode()
     else:
@@ -204,8 +212,7 @@ def _restore(
             model, updates = {**terms.whole, **terms.rest}, terms.updates
         else:
             model, updates = whole(short.model(sent.arrays)), unfold(short.updates, short.frame)
-        routes = short.frame.routes.items()
-        untouched = {n for n, route in routes if (route.kind, route.source) == (Kind.UNCHANGED, n)}
+        routes, factors = short.frame.routes, short.factors
 
     entry = replace(entry, status="ok", uncompressed_bytes=raw_bytes(layout) + answer.side_bytes)
     if change := _unknown_tensor(layout, sent):
@@ -215,14 +222,20 @@ def _restore(
         return checked
     restored = Restored(layout, decode, sinks.scratch)
     if sinks.gauge and reading:
-        sinks.gauge.add(reading, updates, model)
+        sinks.gauge.add(reading, updates, factors, model)
     if sinks.total and terms:
         sinks.total.add(restored, terms, answer.weight)
         restored.rest = terms.rest
     else:
         restored.keep(model)
+    linear = frozenset(name for name, route in routes.items() if route.is_linear(name))
     return replace(
-        checked, restored=restored, untouched=frozenset(untouched), is_measured=bool(reading)
+        checked,
+        restored=restored,
+        untouched=frozenset(name for name in linear if routes[name].kind is Kind.UNCHANGED),
+        linear=linear,
+        factors=factors,
+        is_measured=bool(reading),
     )
 
 

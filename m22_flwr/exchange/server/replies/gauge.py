@@ -1,6 +1,6 @@
 """One round's measurements for the planner: what each node states, and what really arrived."""
 
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from copy import copy
 from dataclasses import replace
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from m22_flwr.arrays import Array
 from m22_flwr.exchange.server.table import Transfer
-from m22_flwr.model.decoding import ShortForm, unfold
+from m22_flwr.model.decoding import ShortForm
 from m22_flwr.model.difference import Form
+from m22_flwr.model.factors import Factors, FactorSum
 from m22_flwr.model.routes import Kind
 from m22_flwr.planner.constants import MOST_DRAWS
 from m22_flwr.planner.harm import Undoing, head, undoing
@@ -31,6 +32,7 @@ class Gauge:
         self.decoded = np.zeros(PROJECTIONS)
         #: Whether the strategy has had no reply but these, and has sent no model but one.
         self.has_seen_all = True
+        self._factors = FactorSum()
         self._names, self._glimpsed = frozenset(names), glimpsed
 
     def read(self, short: ShortForm, transfer: Transfer, weight: float) -> Sample:
@@ -49,14 +51,21 @@ class Gauge:
             undoing=_undoing(short, transfer),
         )
 
-    def add(self, sample: Sample, updates: Stream, model: Stream) -> None:
+    def add(
+        self, sample: Sample, updates: Stream, factors: Mapping[str, Factors], model: Stream
+    ) -> None:
         """`model` has the tensors of the reply that are made whole for the strategy."""
         glimpse = {
             name: head(model[name], GLIMPSE).copy() for name in self._glimpsed if name in model
         }
         self.samples.append(replace(sample, glimpse=glimpse))
+        self._factors.add(factors, sample.weight)
         if 0 < sample.weight < np.inf:
             self.decoded += sample.weight * self._projected(updates)
+
+    def strong_energy(self) -> float:
+        """That of the replies' mean, in the directions that they have sent apart."""
+        return sum(each.energy() for each in self._factors.mean().values())
 
     def with_sum(self, sums: Iterable[Stream]) -> "Gauge":
         """A copy that has these updates too, which are weighted and added up already."""
@@ -88,4 +97,4 @@ def _differences(short: ShortForm, names: Iterable[str]) -> Stream:
         for name, route in routes.items()
         if route.kind is Kind.CODED and route.form and route.form.form is Form.DIFFERENCE
     }
-    return {} if short.frame.absolute else unfold(coded, short.frame)
+    return {} if short.frame.absolute else replace(short, updates=coded).whole_updates()

@@ -17,31 +17,28 @@ from m22_flwr.codecs.tensors.inputs import computable
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.model.decoding import ShortForm, unfold
-from m22_flwr.model.difference import Form, rounded_at_random
-from m22_flwr.model.routes import Kind, Route
-from m22_flwr.model.subspace import unfolded
+from m22_flwr.model.difference import rounded_at_random
+from m22_flwr.model.factors import Factors, FactorSum
+from m22_flwr.model.routes import Kind
+from m22_flwr.model.subspace import Slot, unfolded
 from m22_flwr.store.lazy import Stream, Tensor, blockwise, retyped, whole
 
 # A reply's other tensors, such as counters, stay in memory. So they may be this share at most.
 _MOST_REST = 0.05
 
 
-class _Slot(NamedTuple):
-    name: str
-    fold: int
-    key: int
-
-
 class Terms(NamedTuple):
     """A reply, ready to be added."""
 
     #: Updates that are simply added to the sent tensor, folded or not.
-    linear: dict[_Slot, Array]
+    linear: dict[Slot, Array]
+    #: The strong directions of some of them.
+    factors: Mapping[str, Factors]
     #: The other tensors that are averaged, whole: exact ones, and those that keep a structure.
     whole: Tensors
     #: What is left to the strategy.
     rest: Tensors
-    #: The updates that are at hand in their tensors' shapes.
+    #: The updates that are at hand in their tensors' shapes, without their directions.
     updates: Stream
 
 
@@ -52,7 +49,8 @@ class Sum:
         self.sent = sent
         #: The weight of each reply that was added.
         self.members: dict[object, float] = {}
-        self._linear: dict[_Slot, Array] = {}
+        self._linear: dict[Slot, Array] = {}
+        self._factors = FactorSum()
         self._whole: dict[str, Array] = {}
         self._whole_weights: dict[str, float] = {}
         #: The tensors that it takes, with the dtype of each one's mean.
@@ -80,10 +78,10 @@ class Sum:
         # A tensor that another is made from is needed whole.
         needed = {route.twin for route in routes.values() if route.kind is Kind.TIED}
         needed |= {route.ceiling[0] for route in routes.values() if route.ceiling}
-        added = {name for name in names - needed if _is_linear(name, routes[name])}
+        added = {name for name in names - needed if routes[name].is_linear(name)}
         key = short.frame.key or 0
         linear = {
-            _Slot(name, routes[name].fold, key): np.asarray(short.updates[name])
+            Slot(name, routes[name].fold, key): np.asarray(short.updates[name])
             for name in added & short.updates.keys()
         }
         for slot, update in linear.items():
@@ -97,11 +95,13 @@ class Sum:
         updates |= {slot.name: update for slot, update in linear.items() if slot.fold == 1}
         averaged = {name: tensor for name, tensor in model.items() if name in names}
         rest = {name: tensor for name, tensor in model.items() if name not in names}
-        return Terms(linear, averaged, rest, updates)
+        factors = {name: each for name, each in short.factors.items() if name in added}
+        return Terms(linear, factors, averaged, rest, updates)
 
     def add(self, member: object, terms: Terms, weight: float) -> None:
         """Add a reply. Its updates are used up."""
         self.members[member] = weight
+        self._factors.add(terms.factors, weight)
         with np.errstate(all="ignore"):
             for slot, update in terms.linear.items():
                 update *= weight
@@ -127,6 +127,8 @@ class Sum:
         updates: dict[str, list[Tensor]] = {name: [] for name in self._dtypes or ()}
         for slot in self._linear:
             updates[slot.name].append(self._unfolded(slot))
+        for name, factors in self._factors.mean().items():
+            updates[name].append(factors.times(total).tensor(self.sent.arrays[name].shape))
         mean: dict[str, Tensor] = {}
         for name, dtype in (self._dtypes or {}).items():
             start = self._start(name, total)
@@ -148,7 +150,7 @@ class Sum:
             own = share * computable(sent) if share > 1e-12 else 0
             return np.asarray(self._whole[name] / total + own)
 
-    def _unfolded(self, slot: _Slot) -> Tensor:
+    def _unfolded(self, slot: Slot) -> Tensor:
         update, shape = self._linear[slot], self.sent.arrays[slot.name].shape
         return unfolded(update, shape, slot.key, slot.name) if slot.fold > 1 else update
 
@@ -167,12 +169,3 @@ def _dtype_of_mean(replied: np.dtype[Any], sent: np.dtype[Any]) -> np.dtype[Any]
     if dtype_name(replied) == "bfloat16" and sent != replied:
         return np.dtype(np.float32)
     return replied
-
-
-def _is_linear(name: str, route: Route) -> bool:
-    """Whether the tensor is the sent one, plus its update if it has one."""
-    if route.source != name:
-        return False
-    is_difference = route.form is not None and route.form.form is Form.DIFFERENCE
-    is_free = not route.structure and route.ceiling is None
-    return route.kind is Kind.UNCHANGED or (route.kind is Kind.CODED and is_difference and is_free)
