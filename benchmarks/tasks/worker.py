@@ -23,6 +23,8 @@ def work(
     """Do each run that is neither finished nor under way. A claim ends with its process."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
     logging.getLogger("flwr.m22").setLevel(logging.DEBUG if verbose else logging.WARNING)
+    for handler in logging.getLogger("flwr").handlers if verbose else ():
+        handler.setLevel(logging.DEBUG)
     claims = out / ".claims"
     claims.mkdir(parents=True, exist_ok=True)
     (claims / ".gitignore").write_text("*\n")

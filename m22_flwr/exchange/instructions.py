@@ -1,6 +1,7 @@
 """What the server tells a node with each round, so that a node needs no configuration."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -61,13 +62,7 @@ class Instructions:
                 "concentration": self.tells_concentration,
             }
             if policy.subspace:
-                folds = (
-                    policy.subspace.folds.get(name, 1) for name in in_wire_order(reference or {})
-                )
-                digits = "".join(np.base_repr(min(fold, _LARGEST_DIGIT), 36) for fold in folds)
-                newer["subspace"] = policy.subspace.key, digits
-                if policy.subspace.has_directions:
-                    newer["directions"] = max(policy.subspace.folds.values())
+                newer |= _subspace_fields(policy.subspace, [*in_wire_order(reference or {})])
             fields["2"] = {key: value for key, value in newer.items() if value}
         return json.dumps(fields, separators=(",", ":"))
 
@@ -110,18 +105,30 @@ class Instructions:
         )
 
 
+def _subspace_fields(subspace: Subspace, names: Sequence[str]) -> dict[str, object]:
+    folds = (min(subspace.folds.get(name, 1), _LARGEST_DIGIT) for name in names)
+    return {
+        "subspace": (subspace.key, "".join(np.base_repr(fold, 36) for fold in folds)),
+        "directions": subspace.has_directions and max(subspace.folds.values()),
+        "across": [place for place, name in enumerate(names) if name in subspace.across],
+    }
+
+
+def _subspace(fields: dict[str, Any], names: Sequence[str]) -> Subspace:
+    key, digits = fields["subspace"]
+    folds = {name: int(digit, 36) for name, digit in zip(names, digits, strict=True)}
+    if not (true_fold := int(fields.get("directions", 0))):
+        return Subspace(key=int(key) % 2**SEED_BITS, folds=folds)
+    return Subspace(
+        key=int(key) % 2**SEED_BITS,
+        folds={name: true_fold if fold > 1 else 1 for name, fold in folds.items()},
+        has_directions=True,
+        across=[name for place, name in enumerate(names) if place in fields.get("across", ())],
+    )
+
+
 def _policy(fields: dict[str, Any], reference: Tensors, problems: Problems) -> Policy:
-    subspace = None
-    if "subspace" in fields:
-        key, digits = fields["subspace"]
-        folds = {
-            n: int(digit, 36) for n, digit in zip(in_wire_order(reference), digits, strict=True)
-        }
-        if true_fold := int(fields.get("directions", 0)):
-            folds = {name: true_fold if fold > 1 else 1 for name, fold in folds.items()}
-        subspace = Subspace(
-            key=int(key) % 2**SEED_BITS, folds=folds, has_directions=bool(true_fold)
-        )
+    subspace = _subspace(fields, [*in_wire_order(reference)]) if "subspace" in fields else None
     for name in fields.keys() & {"tolerance", "ceiling"}:
         problems.positive(name, fields[name], MAX_RATE)
     return Policy(

@@ -71,7 +71,8 @@ def read_short_form(container: Container, reference: Stream, *, streams: bool = 
     source, masks = Reader(container.frame), Reader(container.exact[start : start + length])
     size = 32 + sum(map(len, container.sections.values()))
     with np.errstate(all="ignore"):
-        frame = Frame.read(source, masks, reference, NEW_BYTES_A_BYTE * size + _FREE_NEW_BYTES)
+        most_bytes = NEW_BYTES_A_BYTE * size + _FREE_NEW_BYTES
+        frame = Frame.read(source, masks, reference, most_bytes, container.version)
         routes = {name: frame.routes[name] for name in in_wire_order(_layout(frame))}
         require(container.values == float_count(_layout(frame)), "its count of values is wrong")
         rigid = {name: route.like for name, route in routes.items() if route.kind is Kind.EXACT}
@@ -230,7 +231,9 @@ def _given(route: Route, absolute: bool, lossless: bool) -> Array:
     """The shape and the dtype in which the codec got this tensor."""
     if absolute:
         return route.like
-    shape = folded_shape(route.like.shape, route.fold) if route.fold > 1 else route.like.shape
+    shape = route.like.shape
+    if route.fold > 1:
+        shape = folded_shape(shape, route.fold, route.across)
     is_wide = lossless and is_float(route.like.dtype) and route.like.itemsize == 8
     return placeholder(shape, np.dtype(np.float64 if is_wide else np.float32))
 

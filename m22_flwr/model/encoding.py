@@ -34,7 +34,7 @@ from m22_flwr.model.report import GAIN_UNIT, Report, Trailer
 from m22_flwr.model.routes import Frame, Kind, Route
 from m22_flwr.model.routing import Routing
 from m22_flwr.model.shares import PART_ROUTE_BITS, Part, own_energy, rescale, share_out
-from m22_flwr.model.subspace import folded, folded_shape, slope_correction
+from m22_flwr.model.subspace import folded, slope_correction
 from m22_flwr.store.lazy import Stream, Tensor
 
 # What travels exactly counts against the budget up to this share of it, and comes on top if more.
@@ -80,7 +80,7 @@ def take_directions(routing: Routing) -> None:
             if factors is not None:
                 candidates[name], total = factors, total + own
                 moving_rows = np.count_nonzero(factors.left[:, 0]) / len(update)
-                short_values += moving_rows * math.prod(folded_shape(update.shape, fold))
+                short_values += moving_rows * update.size / fold
     routing.directions = directions.choose(candidates, total, short_values)
     for name, factors in directions.as_factors(routing.directions).items():
         routing.updates[name] = factors.times(-1).added_to(routing.updates[name])
@@ -131,7 +131,8 @@ def encode_model(
     """
     policy, updates = routing.policy, routing.updates
     key = policy.subspace.key if policy.subspace else None
-    frame = Frame(tag, routing.routes, routing.absolute, key)
+    version = 3 if policy.is_reply and policy.subspace and policy.subspace.has_directions else 2
+    frame = Frame(tag, routing.routes, routing.absolute, key, version)
     energies = {} if codec.lossless else {name: energy(update) for name, update in updates.items()}
     given, parts = updates, [Part(codec, [*updates])]
     if energies:
@@ -178,7 +179,8 @@ def _given(
     for name, update in routing.updates.items():
         route = routing.routes[name]
         if subspace and route.fold > 1:
-            update = folded(update, route.fold, subspace.key, name, mean=is_mean)
+            route.across = name in subspace.across
+            update = folded(update, subspace.slot(name), mean=is_mean)
             if not is_mean:
                 update *= slope_correction(update, energies[name])
         given[name] = scaled(update, route.exponent) if route.exponent else update
@@ -230,7 +232,7 @@ def _empty(
             )
     structure, rigid = masks.finish(), pack_exact(exact)
     container = Container(
-        version=3 if routing.directions else 2,
+        version=frame.version,
         codec=codec.name,
         fingerprint=fingerprint(routing.reference),
         values=float_count(routing.model),

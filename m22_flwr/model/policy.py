@@ -1,9 +1,10 @@
 """What the encoder of a whole model is asked to do, beside its codec."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 from m22_flwr.codecs.tensors.rules import TensorRates
+from m22_flwr.model.subspace import Slot
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,6 +15,11 @@ class Subspace:
     folds: Mapping[str, int]
     #: Whether a reply may send strong directions apart, and the server keeps the model's steps.
     has_directions: bool = False
+    #: With directions: the tensors that are folded as one long row.
+    across: Sequence[str] = ()
+
+    def slot(self, name: str) -> Slot:
+        return Slot(name, self.folds.get(name, 1), self.key, name in self.across)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -62,6 +62,7 @@ class Route:
     #: The codec gets the update times 2 to this power, with each `fold` values summed into one.
     exponent: int = 0
     fold: int = 1
+    across: bool = False
     #: A tensor of the same model, and a factor: no magnitude exceeds its root times that.
     ceiling: tuple[str, float] | None = None
 
@@ -93,6 +94,8 @@ class Frame:
     absolute: bool = False
     #: The seed of the signs under which tensors are folded.
     key: int | None = None
+    #: That of its payload.
+    version: int = 2
 
     def write(self, out: Writer, masks: Writer, reference: Layout) -> None:
         out.bits(self.tag, _TAG_BITS)
@@ -127,12 +130,16 @@ class Frame:
                 out.flag(route.transposed)
             elif route.kind is Kind.CODED:
                 _write_coded(out, route, names)
+                if self.version > 2 and route.fold > 1:
+                    out.flag(route.across)
                 out.flag(has_structure)
                 if has_structure:
                     route.structure.write(masks, route.like.shape)
 
     @classmethod
-    def read(cls, source: Reader, masks: Reader, reference: Layout, most_bytes: int) -> Self:
+    def read(
+        cls, source: Reader, masks: Reader, reference: Layout, most_bytes: int, version: int = 2
+    ) -> Self:
         """`most_bytes` bounds the tensors that the reference does not have."""
         tag, absolute = source.bits(_TAG_BITS), source.flag()
         key = source.bits(SEED_BITS) if source.flag() else None
@@ -159,11 +166,12 @@ class Frame:
                     route.transposed = source.flag()
                 elif route.kind is Kind.CODED:
                     _read_coded(source, route, names)
+                    route.across = version > 2 and route.fold > 1 and source.flag()
                     if source.flag():
                         require(route.like.size > 0, "an empty tensor has structure")
                         route.structure = Structure.read(masks, route.like)
             _check(route, reference, routes, key)
-        return cls(tag, {name: routes[name] for name in layout}, absolute, key)
+        return cls(tag, {name: routes[name] for name in layout}, absolute, key, version)
 
 
 def _write_coded(out: Writer, route: Route, places: dict[str, int]) -> None:

@@ -4,6 +4,8 @@ Each row is multiplied by random signs and cut into `fold` pieces, which are sum
 repeats the sum under the same signs, so each value returns with the others of its group as noise of
 mean zero. Both maps are linear. So a weighted sum of replies lies in the subspace too, and goes
 down to the nodes as cheaply as one reply came up. A row that did not move stays zero.
+
+A tensor may also be folded *across* its rows, as one long row.
 """
 
 import math
@@ -30,17 +32,21 @@ class Slot(NamedTuple):
     name: str
     fold: int
     key: int
+    across: bool = False
 
 
-def folded_shape(shape: tuple[int, ...], fold: int) -> tuple[int, int]:
-    rows, columns = _sides(shape)
+def folded_shape(shape: tuple[int, ...], fold: int, across: bool = False) -> tuple[int, int]:
+    size = math.prod(shape)
+    has_rows = len(shape) > 1 and size >= _LEAST_ROW * shape[0] and not across
+    rows, columns = (shape[0], size // shape[0]) if has_rows else (1, size)
     return rows, -(-columns // fold)
 
 
-def folded(update: Tensor, fold: int, key: int, name: str, *, mean: bool) -> Array:
+def folded(update: Tensor, slot: Slot, *, mean: bool) -> Array:
     """The sum of each group, whose unfolding is unbiased, or the `mean`, which has least error."""
-    sums, columns = np.zeros(folded_shape(update.shape, fold), np.float32), _sides(update.shape)[1]
-    read, signs = reader(update), _sign_bits(update.size, key, name)
+    sums = np.zeros(folded_shape(update.shape, slot.fold, slot.across), np.float32)
+    columns = update.size // len(sums)
+    read, signs = reader(update), _sign_bits(update.size, slot.key, slot.name)
     for start, stop in spans(update.size):
         signed = signs_in(signs, start, stop)
         signed *= read(start, stop)
@@ -70,7 +76,7 @@ def unfolded(sums: Tensor, shape: tuple[int, ...], key: int, name: str) -> Tenso
 
         def read(start: int, stop: int) -> Array:
             update = signs_in(signs, start, stop)
-            for piece, group_sums in _pieces(update, start, _sides(shape)[1], held):
+            for piece, group_sums in _pieces(update, start, like.size // len(held), held):
                 piece *= group_sums
             return update
 
@@ -82,7 +88,7 @@ def unfolded(sums: Tensor, shape: tuple[int, ...], key: int, name: str) -> Tenso
 
 def unfolded_energy(sums: Array, shape: tuple[int, ...]) -> float:
     """The energy of the update that `sums` stand for."""
-    return dot(sums, sums * _group_sizes(_sides(shape)[1], sums.shape[1]))
+    return dot(sums, sums * _group_sizes(math.prod(shape) // len(sums), sums.shape[1]))
 
 
 def _pieces(block: Array, start: int, columns: int, sums: Array) -> Iterator[tuple[Array, Array]]:
@@ -105,15 +111,6 @@ def _pieces(block: Array, start: int, columns: int, sums: Array) -> Iterator[tup
 
 def _group_sizes(columns: int, width: int) -> Array:
     return (columns // width + (np.arange(width) < columns % width)).astype(np.float32)
-
-
-def _sides(shape: tuple[int, ...]) -> tuple[int, int]:
-    size = math.prod(shape)
-    return (
-        (shape[0], size // shape[0])
-        if len(shape) > 1 and size >= _LEAST_ROW * shape[0]
-        else (1, size)
-    )
 
 
 def _sign_bits(count: int, key: int, name: str) -> bytes:

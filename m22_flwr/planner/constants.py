@@ -65,11 +65,8 @@ FOLDED_NOISE = 0.25
 #: Below this fold, a subspace costs more than a change at `CHANGE_RATE`.
 LEAST_FOLD = 4
 
-#: The share of an update's energy that strong directions leave, until that is measured. Tuned.
-FIRST_REMAINDER = 0.5
-
-#: A factor on the noise that is allowed, where strong directions are taken out. Tuned.
-DIRECTED_HARM = 0.7
+#: A matrix with so many times more rows than columns has a row for each word of a vocabulary.
+TALL = 8
 
 #: Signs are held so long that a node's mean absence costs it this many more short forms.
 CATCH_UP = 1.0

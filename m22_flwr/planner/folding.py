@@ -1,6 +1,7 @@
 """How many values a round folds into one, and under which signs."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from m22_flwr.planner import constants as c
@@ -16,6 +17,8 @@ class Folding(NamedTuple):
     fold: int
     key: int
     has_directions: bool
+    #: The tensors that may be folded across their rows.
+    dense: Sequence[str] = ()
 
 
 def alone(allowed: float, hearing: float, number: int, record: Record) -> Folding | None:
@@ -41,14 +44,15 @@ def with_directions(
         return None
     is_held = record.key is not None and record.rounds - record.key < rounds_held(hearing)
     key = record.key if is_held and record.key is not None else record.rounds
-    noise = c.DIRECTED_HARM * capacity / (record.remainder or c.FIRST_REMAINDER)
+    noise = capacity / (record.remainder or 1)
     allowed = min(1 + min(noise, most_noise), c.SMALL_TENSOR)
     fold, last = max(_rung_below(allowed), c.LEAST_FOLD), record.fold or 1
     # Nodes catch up at the widest fold under a key, so a narrower one would save them little.
     if last > 1 and (is_held if fold > last else last <= _SLACK * allowed):
         fold = last
     fold = int(min(fold, _reach(record, c.PATIENCE * (2**record.widenings - 1))))
-    return Folding(fold, key, has_directions=True) if fold >= c.LEAST_FOLD else None
+    dense = record.across if is_held else record.dense
+    return Folding(fold, key, has_directions=True, dense=dense) if fold >= c.LEAST_FOLD else None
 
 
 def rounds_held(hearing: float) -> int:

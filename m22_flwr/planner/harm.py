@@ -40,14 +40,16 @@ def head(tensor: Tensor, count: int) -> Array:
 def concentration(updates: Stream) -> float | None:
     """The energy of the top singular direction, over that of white noise of the same shape.
 
-    It is the median over the largest matrices, and None if none has moved.
+    It is the median over the largest matrices, and None if none has moved. Each counts by the
+    values that have moved: an embedding is large, and the few rows that move in it are white.
     """
     matrices = {name: update for name, update in updates.items() if update.ndim > 1}
     found = []
     for name in largest(matrices, _MOST_MATRICES):
-        if min((corner := _corner(matrices[name])).shape) >= _LEAST_SIDE:
+        corner, moved_share = _corner(matrices[name])
+        if min(corner.shape) >= _LEAST_SIDE:
             of_white = (math.sqrt(corner.shape[0]) + math.sqrt(corner.shape[1])) ** 2 / corner.size
-            found.append((_top_share(corner) / of_white, matrices[name].size))
+            found.append((_top_share(corner) / of_white, round(moved_share * matrices[name].size)))
     return weighted_median(found) if found else None
 
 
@@ -56,13 +58,14 @@ def looks_trained(model: Stream) -> bool:
     return (concentration(model) or 0) > WHITE
 
 
-def _corner(matrix: Tensor) -> Array:
-    """Some of the first rows that have moved, in columns that have."""
+def _corner(matrix: Tensor) -> tuple[Array, float]:
+    """Some of the first rows that have moved, in columns that have, and the share of such rows."""
     columns = matrix.size // len(matrix)
     rows = head(matrix, _MOST_READ // columns * columns).reshape(-1, columns)
     rows = rows[:, :: -(-columns // _CORNER_SIDE)]
-    rows = rows[np.isfinite(rows).all(axis=1) & rows.any(axis=1)][:_CORNER_SIDE]
-    return rows[:, rows.any(axis=0)].astype(np.float64)
+    has_moved = np.isfinite(rows).all(axis=1) & rows.any(axis=1)
+    rows = rows[has_moved][:_CORNER_SIDE]
+    return rows[:, rows.any(axis=0)].astype(np.float64), has_moved.sum() / max(len(has_moved), 1)
 
 
 def _top_share(matrix: Array) -> float:

@@ -176,14 +176,13 @@ class Planner:
         """What the record will be, once these replies to the last plan are learnt."""
         if self.last is None or self.last.reply_noise is None:
             return self.record
-        subspace = self.last.policy.subspace
         record = updated(
             self.record,
             samples,
             decoded,
             self.last.reply_noise,
             self.last.fold,
-            key=subspace.key if subspace and subspace.has_directions else None,
+            subspace=self.last.policy.subspace,
             strong_energy=strong_energy,
         )
         return replace(record, finer_bits=finer_bits(self._down, record))

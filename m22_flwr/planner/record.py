@@ -1,12 +1,13 @@
 """What the rounds so far have shown: all that the planner knows of the replies."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from m22_flwr.arrays import Array
+from m22_flwr.model.policy import Subspace
 from m22_flwr.planner.constants import FAR_OUT, MOST_DRAWS, NOISE_GROWTH
 from m22_flwr.planner.harm import Undoing
 from m22_flwr.planner.projections import PROJECTIONS
@@ -24,6 +25,8 @@ class Sample:
     stated: Array | None
     moving: float
     node: int = 0
+    #: The folded matrices of which it moved every row.
+    dense: Set[str] = frozenset()
     concentration: float | None = None
     undoing: Undoing | None = None
     #: The first values of a few tensors, as the strategy gets them.
@@ -40,6 +43,9 @@ class Record:
     fold: int | None = None
     #: The key of its signs, if it allowed strong directions: the count of rounds before them.
     key: int | None = None
+    #: The matrices that it folded across their rows, and those of which each reply moved every row.
+    across: Sequence[str] = ()
+    dense: Sequence[str] = ()
     #: The share of the aggregate's energy that strong directions leave to the fold.
     remainder: float | None = None
     #: How many values a node moves, and how many nodes of equal weight would average as well.
@@ -81,7 +87,7 @@ def updated(
     reply_noise: float,
     fold: int,
     *,
-    key: int | None = None,
+    subspace: Subspace | None = None,
     strong_energy: float = 0.0,
 ) -> Record:
     """`record` after a round.
@@ -90,6 +96,7 @@ def updated(
     it lacks the strong directions, whose mean has this `strong_energy`.
     """
     samples = [each for each in samples if 0 < each.weight < math.inf]
+    key = subspace.key if subspace and subspace.has_directions else None
     if (fold, key) != (record.fold, record.key):
         record = replace(record, key=key, asked=_zeros(), made=_zeros(), pace=1.0)
     if fold != record.fold:
@@ -99,6 +106,7 @@ def updated(
         record,
         reply_noise=reply_noise,
         fold=fold,
+        across=subspace.across if subspace else (),
         rounds_at_fold=record.rounds_at_fold + 1,
         noise=None,
         undoing=None,
@@ -107,7 +115,8 @@ def updated(
     if not samples:
         return record
     moving = _median([each.moving for each in samples], [each.weight for each in samples])
-    record = replace(record, rounds=record.rounds + 1, moving=moving or record.moving)
+    dense = sorted(frozenset.intersection(*(frozenset(each.dense) for each in samples)))
+    record = replace(record, rounds=record.rounds + 1, moving=moving or record.moving, dense=dense)
 
     trusted = _trusted(samples)
     known = [each for each in trusted if each.concentration is not None]

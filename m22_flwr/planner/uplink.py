@@ -157,9 +157,13 @@ def _folded(
         return None
     care = min(c.HARM[settings.quality], 1)
     noise = care * min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
+    # A few words have most of such an update, and matter most. Across rows, all share their noise.
+    across = [
+        n for n in large if n in folding.dense and len(model[n]) ** 2 >= c.TALL * model[n].size
+    ]
     # To meet a cap, a narrower subspace adds less noise than a coarser quantizer.
     while True:
-        short = sum(math.prod(folded_shape(model[name].shape, fold)) for name in large)
+        short = sum(math.prod(folded_shape(model[n].shape, fold, n in across)) for n in large)
         rate = bits_for(noise) * (small + moving * short / (values - small)) / values
         if rate <= (settings.max_rate or rate) or fold == LARGEST_FOLD_ALONE:
             break
@@ -172,6 +176,7 @@ def _folded(
             key=folding.key,
             folds=dict.fromkeys(large, fold),
             has_directions=folding.has_directions,
+            across=across,
         ),
     )
     reason = f"all nodes fold {fold} values into one, under the signs of key {folding.key}"

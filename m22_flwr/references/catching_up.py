@@ -64,6 +64,7 @@ def encode(
             for slot in slots[name]:
                 out.natural(slot.fold)
                 out.natural(slot.key)
+                out.flag(slot.across)
                 shorts[_label(len(shorts))] = step.shorts[slot]
     budget = max(int((codec._rate or 0) * _moving(step) / 8), _LEAST_BODY_BYTES)
     body = codec.compress(shorts, budget)
@@ -83,17 +84,15 @@ def decode(section: bytes, reference: Stream) -> dict[str, Tensor]:
     factors = directions.unpack(parts[1], reference)
     require(factors.keys() <= stepped.keys(), "a tensor has directions and no step")
 
-    like = {
-        _label(place): placeholder(folded_shape(stepped[name].shape, fold), np.dtype(np.float32))
-        for place, (name, fold, _) in enumerate(slots)
-    }
+    shapes = [folded_shape(stepped[name].shape, fold, across) for name, fold, _, across in slots]
+    like = {_label(at): placeholder(shape, np.dtype(np.float32)) for at, shape in enumerate(shapes)}
     require(
         float_count(like) <= _MOST_SHORT_MODELS * float_count(stepped), "its steps are too many"
     )
     with np.errstate(all="ignore"):
         shorts = Unbiased._stream(Body(side=parts[2], values=section[at:]), like)
     updates: dict[str, list[Tensor]] = {name: [] for name in stepped}
-    for label, (name, _, key) in zip(like, slots, strict=True):
+    for label, (name, _, key, _) in zip(like, slots, strict=True):
         updates[name].append(unfolded(shorts[label], stepped[name].shape, key, name))
     for name, each in factors.items():
         updates[name].append(each.tensor(stepped[name].shape))
@@ -123,7 +122,7 @@ def _read_table(
             for _ in range(source.natural(most=_MOST_SLOTS)):
                 fold, key = source.natural(most=held.size), source.natural(most=2**SEED_BITS - 1)
                 require(fold > 1, "a step is not folded")
-                slots.append(Slot(name, fold, key))
+                slots.append(Slot(name, fold, key, source.flag()))
     source.finish()
     require(stepped.keys() >= set(twins.values()), "a twin has no step")
     return stepped, slots, twins

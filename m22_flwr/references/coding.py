@@ -263,7 +263,7 @@ def _step(ways: Split, reference: Reference, history: History) -> None:
 def _fold(ways: Split, since: int, history: History) -> None:
     """Move to `folded` what has stayed inside the subspace, and what is too small to be folded."""
     assert history.subspace is not None
-    ways.subspace = history.subspace
+    ways.subspace = replace(history.subspace, across=())
     for name, tensor in list(ways.changed.items()):
         fold = ways.subspace.folds.get(name, 1)
         if fold > 1 and not history.stayed_inside(name, since):

@@ -156,11 +156,10 @@ class History:
         track = self._tracks[name]
         moved = _moved_rows(retyped(old, new.dtype), new, self._forgiven(name, new, _ROUNDING))
         track.moved[moved] = now
-        fold = self.subspace.folds.get(name, 1) if self.subspace else 1
-        if self.subspace is None or fold == 1:
+        if self.subspace is None or (slot := self.subspace.slot(name)).fold == 1:
             track.key, track.inside_since = None, now
             return track
-        key, width = self.subspace.key, folded_shape(new.shape, fold)[1]
+        key, width = slot.key, folded_shape(new.shape, slot.fold)[1]
         holds_the_last = key == track.key and width % track.width == 0
         if not holds_the_last:
             track.inside_since = now - 1
@@ -168,9 +167,8 @@ class History:
         if not moved.any():
             step.shapes[name] = new.shape
             return track
-        slot = Slot(name, fold, key)
         short = _short_form(old, new, factors, slot)
-        if short is None or factors:
+        if short is None or factors or slot.across:
             track.inside_since = now
         if short is not None and self.subspace.has_directions:
             if len(short) == len(moved):
@@ -198,7 +196,7 @@ def _short_form(old: Array, new: Array, factors: Factors | None, slot: Slot) -> 
     rest = factors.times(-1).added_to(rest) if factors else rest
     seen = finite_sample(new, _SAMPLE)
     rounding = float_precision(new.dtype)[0] ** 2 / 4 * energy(seen) * new.size / len(seen)
-    short = folded(rest, slot.fold, slot.key, slot.name, mean=True)
+    short = folded(rest, slot, mean=True)
     is_inside = unfolded_energy(short, new.shape) >= _INSIDE * energy(rest) - rounding
     return short if is_inside else None
 

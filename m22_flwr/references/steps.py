@@ -50,13 +50,13 @@ class Step:
             if kept.get(name) is not factors:
                 rest = joined([factors, kept[name].times(-1)]) if name in kept else factors
                 slot, tensor = newest[name], rest.tensor(self.shapes[name])
-                shorts[slot] = shorts[slot] + folded(tensor, slot.fold, slot.key, name, mean=False)
+                shorts[slot] = shorts[slot] + folded(tensor, slot, mean=False)
         return Step(self.shapes, shorts, dict(kept))
 
 
 def _add_short(shorts: dict[Slot, Array], slot: Slot, short: Array) -> None:
     """Under one key, a subspace holds each narrower one whose width divides its own."""
-    for other in [each for each in shorts if (each.name, each.key) == (slot.name, slot.key)]:
+    for other in [each for each in shorts if each._replace(fold=slot.fold) == slot]:
         narrow, wide = sorted((short, shorts[other]), key=lambda each: each.shape[1])
         if wide.shape[1] % narrow.shape[1] == 0:
             del shorts[other]
@@ -175,9 +175,9 @@ class StepLog:
 def _short_shares(shapes: Shapes, slots: Sequence[Slot]) -> dict[str, float]:
     """Each key counts once, at its widest. Tensors above `MOST_SHORT_SHARE` are left out."""
     widest: dict[str, dict[int, float]] = {name: {} for name in shapes}
-    for name, fold, key in slots:
+    for name, fold, key, across in slots:
         if name in shapes:
-            share = np.prod(folded_shape(shapes[name], fold)) / np.prod(shapes[name])
+            share = np.prod(folded_shape(shapes[name], fold, across)) / np.prod(shapes[name])
             widest[name][key] = max(widest[name].get(key, 0), float(share))
     shares = {name: sum(by_key.values()) for name, by_key in widest.items()}
     return {name: share for name, share in shares.items() if share <= MOST_SHORT_SHARE}

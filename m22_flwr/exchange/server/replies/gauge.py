@@ -36,11 +36,13 @@ class Gauge:
         self._names, self._glimpsed = frozenset(names), glimpsed
 
     def read(self, short: ShortForm, transfer: Transfer, weight: float) -> Sample:
-        moving = 0.0
+        moving, dense = 0.0, set()
         for name, update in whole(short.updates).items():
             # A row that did not move arrives as zeros, and any other as noise at the least.
             firsts = update.reshape(len(update), -1)[:, 0] if update.ndim > 1 else np.ones(1)
             moving += short.frame.routes[name].like.size * np.count_nonzero(firsts) / len(firsts)
+            if short.frame.routes[name].fold > 1 and update.any(axis=1).all():
+                dense.add(name)
         stated = Statement.unpack(short.trailer.measurements)
         return Sample(
             node=transfer.node,
@@ -48,6 +50,7 @@ class Gauge:
             stated=stated.projections if stated else None,
             concentration=stated.concentration if stated else None,
             moving=moving,
+            dense=dense,
             undoing=_undoing(short, transfer),
         )
 

@@ -81,7 +81,7 @@ class Sum:
         added = {name for name in names - needed if routes[name].is_linear(name)}
         key = short.frame.key or 0
         linear = {
-            Slot(name, routes[name].fold, key): np.asarray(short.updates[name])
+            Slot(name, routes[name].fold, key, routes[name].across): np.asarray(short.updates[name])
             for name in added & short.updates.keys()
         }
         for slot, update in linear.items():
