@@ -43,10 +43,15 @@ SUITES = {
         *_on_fresh_seeds([task for task in MAIN_TASKS if task not in WITH_BASE], ADAPTIVE_BOTH),
         *cross(["speakers"], [PLAIN, ADAPTIVE_BOTH], SEEDS, constant_lr=True),
     ],
-    "base": _on_fresh_seeds(WITH_BASE, ADAPTIVE_BASE),
-    "no-base": cross(WITH_BASE, [PLAIN, ADAPTIVE_BOTH], SEEDS[-1:]),
+    "base": _on_fresh_seeds([task for task in MAIN_TASKS if task in WITH_BASE], ADAPTIVE_BASE),
+    "no-base": cross(["phones", "finetune", "clinics"], [PLAIN, ADAPTIVE_BOTH], SEEDS[-1:]),
     "long": cross(["phones"], [PLAIN, ADAPTIVE_BASE], rounds_factor=3),
-    "held-out": cross(HELD_OUT, [PLAIN, ADAPTIVE_BOTH]),
+    "held-out": cross([task for task in HELD_OUT if task not in WITH_BASE], [PLAIN, ADAPTIVE_BOTH]),
+    "language": [
+        *cross(["poets"], [PLAIN, ADAPTIVE_BASE], SEEDS),
+        *cross(["poets"], [f"{ADAPTIVE_BASE}@low"]),
+        *cross(["bards", "scribes"], [PLAIN, ADAPTIVE_BASE]),
+    ],
     "strategies": cross(
         ["silos"], [PLAIN, ADAPTIVE_BOTH], strategies=["fedadam", "fedmedian", "clipping"]
     ),

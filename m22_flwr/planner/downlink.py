@@ -13,6 +13,7 @@ from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.model.policy import Policy
 from m22_flwr.planner import constants as c
+from m22_flwr.planner.folding import rounds_held
 from m22_flwr.planner.record import Record
 from m22_flwr.planner.uplink import Situation, bounded, tolerance
 from m22_flwr.references.coding import Codecs, Split
@@ -84,7 +85,10 @@ def _plan(
 ) -> DownlinkPlan:
     ways, is_shared = option.ways, situation.hearing >= c.MOST_NODES
     changed, whole = float_count(ways.changed), float_count(ways.whole)
-    base_stays_cheap = option.kind == "base" and not changed and _lacks_little(ways, model)
+    # From a base, a node needs a short form for each key of the run.
+    are_renewed = record.key is not None and situation.round > rounds_held(situation.hearing)
+    is_one_change = option.kind == "base" and not (changed or are_renewed)
+    base_stays_cheap = is_one_change and _lacks_little(ways, model)
     keep = is_shared or (_nodes_return(situation) and not base_stays_cheap)
     if isinstance(setting, Adaptive):
         codecs = _chosen(setting, rates, model, option, situation, record)

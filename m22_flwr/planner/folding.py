@@ -40,13 +40,11 @@ def with_directions(
 
     The whole update bears a noise of `capacity`, and what is folded one of `most_noise`.
     """
-    if 1 + min(capacity, most_noise) < c.LEAST_FOLD:
-        return None
     is_held = record.key is not None and record.rounds - record.key < rounds_held(hearing)
     key = record.key if is_held and record.key is not None else record.rounds
     noise = capacity / (record.remainder or 1)
     allowed = min(1 + min(noise, most_noise), c.SMALL_TENSOR)
-    fold, last = max(_rung_below(allowed), c.LEAST_FOLD), record.fold or 1
+    fold, last = _rung_below(allowed), record.fold or 1
     # Nodes catch up at the widest fold under a key, so a narrower one would save them little.
     if last > 1 and (is_held if fold > last else last <= _SLACK * allowed):
         fold = last

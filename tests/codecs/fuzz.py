@@ -65,7 +65,7 @@ def mutant(payload, rng):
     container = unpack(payload)
     name = rng.choice([name for name, section in container.sections.items() if section])
     change = {name: _mutated(container.sections[name], rng)}
-    if name not in ("frame", "exact", "parts", "report"):
+    if name not in ("frame", "exact", "parts", "report", "directions"):
         change = {"body": dataclasses.replace(container.body, **change)}
     if rng.random() < 0.03:
         change["codec"] = str(rng.choice([codec.name for codec in CODECS]))
@@ -91,6 +91,8 @@ def blob_mutant(data, rng):
     if rng.random() < 0.4:
         return with_checksum([_mutated(data[:-4], rng)])
     blob = Blob.unpack(data)
+    if blob.steps:
+        return dataclasses.replace(blob, steps=_mutated(blob.steps, rng)).pack()
     way = rng.choice([way for way in ("folded", "changed", "whole") if getattr(blob, way)])
     return dataclasses.replace(blob, **{way: mutant(getattr(blob, way), rng)}).pack()
 

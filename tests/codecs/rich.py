@@ -6,10 +6,13 @@ import numpy as np
 
 from m22_flwr import M22Plus, Unbiased, Uncompressed
 from m22_flwr.codecs.tensors.rules import TensorRates
-from m22_flwr.model.encoding import encode_model, route_model
+from m22_flwr.model.encoding import encode_model, route_model, take_directions
+from m22_flwr.model.factors import Factors
 from m22_flwr.model.policy import Policy, Subspace
-from m22_flwr.references import coding
+from m22_flwr.model.subspace import Slot, folded_shape
+from m22_flwr.references import catching_up, coding
 from m22_flwr.references.blob import Blob
+from m22_flwr.references.steps import Step
 from m22_flwr.store.base import Listing
 from tests.flower.kinds import KINDS
 
@@ -43,14 +46,50 @@ def replies():
     return {
         name: (encode_model(route_model(reply, sent, codec, policy), codec).payload, sent)
         for name, (codec, policy) in ways.items()
+    } | {"directions": directed_reply()}
+
+
+def matrices():
+    rng = np.random.default_rng(0)
+    return {name: rng.standard_normal((40, 64), "f4") for name in ("rows", "across", "twin")}
+
+
+def strong_step(rng):
+    return Factors(rng.standard_normal((40, 2), "f4"), rng.standard_normal((2, 64), "f4") / 10)
+
+
+def directed_reply():
+    sent, rng, codec = matrices(), np.random.default_rng(1), Unbiased(rate=1, seed=1)
+    reply = {
+        name: np.asarray(
+            strong_step(rng).added_to(tensor + rng.standard_normal((40, 64), "f4") / 50)
+        )
+        for name, tensor in sent.items()
     }
+    folds = {"rows": 4, "across": 40}
+    subspace = Subspace(key=3, folds=folds, has_directions=True, across=["across"])
+    routing = route_model(reply, sent, codec, Policy(subspace=subspace, is_reply=True))
+    take_directions(routing)
+    return encode_model(routing, codec).payload, sent
+
+
+def stepped_blob():
+    held, rng = matrices(), np.random.default_rng(2)
+    slots = [Slot("rows", 4, 0), Slot("rows", 6, 1), Slot("across", 40, 1, across=True)]
+    shorts = {
+        slot: rng.standard_normal(folded_shape((40, 64), slot.fold, slot.across), "f4") / 50
+        for slot in slots
+    }
+    step = Step(dict.fromkeys(["rows", "across"], (40, 64)), shorts, {"rows": strong_step(rng)})
+    steps = catching_up.encode(step, {"twin": "rows"}, held, held, Unbiased(rate=4, seed=1))
+    return Blob(name=4, copy=1, steps=steps).pack(), held
 
 
 def blobs():
     """By name: a blob, and the reference that its node holds."""
     sent, reply = models()
     codec = M22Plus(rate=4)
-    codecs = coding.Codecs(folded=codec, changed=codec, whole=codec, policy=Policy())
+    codecs = coding.Codecs(folded=codec, changed=codec, whole=codec, stepped=codec, policy=Policy())
     whole, copy, _ = coding.encode(
         sent, {}, coding.Split(whole=sent), codecs, Blob(name=1, keep=True)
     )
@@ -73,4 +112,5 @@ def blobs():
         "whole": (whole.pack(), {}),
         "changes": (changes.pack(), copy),
         "base": (on_base.pack(), base),
+        "steps": stepped_blob(),
     }

@@ -36,8 +36,8 @@ def test_foreign_data_is_refused(foreign):
 
 def test_a_newer_format_asks_for_an_upgrade():
     payload = M22(rate=1).encode(UPDATE)
-    with pytest.raises(PayloadError, match=r"version 3.*Upgrade"):
-        decode(payload[:3] + b"\3" + payload[4:], like=UPDATE)
+    with pytest.raises(PayloadError, match=r"version 4.*Upgrade"):
+        decode(payload[:3] + b"\4" + payload[4:], like=UPDATE)
 
 
 @pytest.mark.parametrize(

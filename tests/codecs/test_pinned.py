@@ -56,9 +56,11 @@ def test_stored_downlink_blobs_lead_to_the_model_that_they_did():
         assert_alike(copy.arrays[name], tensor, name)
 
 
-@pytest.mark.parametrize("name", ["whole", "changes", "base"])
-def test_a_stored_blob_of_version_2_gives_the_model_that_it_did(name):
-    path = SAMPLES / "downlink-2" / name
+@pytest.mark.parametrize(
+    ("version", "name"), [(2, "whole"), (2, "changes"), (2, "base"), (3, "steps")]
+)
+def test_a_stored_blob_gives_the_model_that_it_did(version, name):
+    path = SAMPLES / f"downlink-{version}" / name
     blob = Blob.unpack(path.with_suffix(".m2d").read_bytes())
     held = stored(path.with_name(f"{name}-reference.npz"))
     model = coding.decode(blob, blob.base.find(held.values()) if name == "base" else held)
