@@ -1,12 +1,12 @@
-"""A whole run of real training on a real SuperLink: accuracy against all bytes on the sockets.
+"""A whole run of real training on a real SuperLink: test loss against all bytes on the sockets.
 
     python -m benchmarks.headline --data-dir DIR [--methods plain adaptive-both adaptive-base]
     python -m benchmarks.headline --methods      # only print the table
 
-Two SuperNodes fine-tune all of a pretrained encoder on Banking77, over TLS and with node
-authentication. Both train and evaluate in every round. A relay in front of each counts every byte
-above TCP, from the node's first connection to the end of the run. Each run is saved, and the table
-shows all that are in the folder.
+Two SuperNodes fine-tune all of a pretrained model, over TLS and with node authentication: a language
+model on Shakespeare, or with `--task finetune` an encoder on Banking77. Both train and evaluate in
+every round. A relay in front of each counts every byte above TCP, from the node's first connection
+to the end of the run. Each run is saved, and the table shows all that are in the folder.
 """
 
 import argparse
@@ -29,9 +29,9 @@ from m22_flwr.codecs import float_count
 
 METHODS = (PLAIN, ADAPTIVE_BOTH, ADAPTIVE_BASE)
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
-TASK = "finetune"
 NODES = 2
-STEPS = 15
+#: For each task, the steps of a node in a round.
+STEPS = {"poets": 4, "finetune": 15}
 
 
 def record(method: str, options: argparse.Namespace) -> None:
@@ -42,9 +42,10 @@ def record(method: str, options: argparse.Namespace) -> None:
     from benchmarks.tasks.training import evaluate
     from benchmarks.tasks.workloads import make_workload
 
-    recipe = replace(RECIPES[TASK], nodes=NODES, sampled=NODES, rounds=options.rounds, steps=STEPS)
+    task, rounds = options.task, options.rounds
+    recipe = replace(RECIPES[task], nodes=NODES, sampled=NODES, rounds=rounds, steps=STEPS[task])
     workload = make_workload(
-        TASK, nodes=NODES, seed=options.seed, data_dir=options.data_dir, encoder=options.encoder
+        task, nodes=NODES, seed=options.seed, data_dir=options.data_dir, encoder=options.encoder
     )
     model = {name: weight.numpy() for name, weight in workload.initial.items()}
     with tempfile.TemporaryDirectory() as folder:
@@ -61,13 +62,14 @@ def record(method: str, options: argparse.Namespace) -> None:
     accuracy, loss = evaluate(workload, trained)
     so_far = accumulate(each.up + each.down for each in run.rounds)
     curve = [
-        {"bytes": run.bytes_before + size, "accuracy": metrics["accuracy"]}
+        {"bytes": run.bytes_before + size, "accuracy": metrics["accuracy"], "loss": metrics["loss"]}
         for size, metrics in zip(so_far, run.evaluations, strict=True)
     ]
     common.save(
         options.out / f"{method}.json",
         method=method,
-        encoder=options.encoder,
+        task=task,
+        encoder=options.encoder if task == "finetune" else None,
         seed=options.seed,
         recipe=asdict(recipe),
         values=float_count(model),
@@ -107,9 +109,10 @@ def _bytes(result: dict[str, Any]) -> int:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--data-dir", type=Path, help="with banking77-{train,test}.csv")
+    parser.add_argument("--data-dir", type=Path, help="with the task's data")
+    parser.add_argument("--task", choices=STEPS, default="poets")
     parser.add_argument("--encoder", default=ENCODER, help="a BERT model's name, or its folder")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=6)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--out", type=Path, default=Path("results/headline"))
     options = parser.parse_args(argv)

@@ -31,6 +31,7 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "no-constriction": speed.no_constriction,
     "server-round": speed.server_round,
     "fleet": speed.fleet,
+    "language": training.language,
     "trace": speed.trace,
     "figure-3-332k": partial(paper.panel_table, 3, "332k"),
     "figure-3-996k": partial(paper.panel_table, 3, "996k"),

@@ -1,5 +1,6 @@
 """Figures from real sockets: the headline run, and who gains."""
 
+import math
 from pathlib import Path
 from textwrap import fill
 from typing import Any
@@ -22,22 +23,22 @@ def headline(results: Path) -> str:
             LABELS[method],
             f"{_bytes(run) / 1e6:,.1f} MB",
             "" if method == PLAIN else f"**{_bytes(runs[PLAIN]) / _bytes(run):.0f}×**",
-            f"{run['accuracy']:.1%}",
+            _perplexity(run),
         )
         for method, run in runs.items()
     ]
-    return table(("", "All bytes", "Smaller", "Accuracy"), rows)
+    return table(("", "All bytes", "Smaller", "Perplexity"), rows)
 
 
 def headline_in_full(results: Path) -> str:
-    titles = "", "Up, MB", "Down, MB", "Accuracy", "On the nodes", "Loss"
+    titles = "", "Up, MB", "Down, MB", "Loss", "Perplexity", "On the nodes"
     rows = [
         (
             LABELS[method],
             *(f"{run[way] / 1e6:,.1f}" for way in ("up", "down")),
-            f"{run['accuracy']:.1%}",
-            f"{run['curve'][-1]['accuracy']:.1%}",
             f"{run['loss']:.3f}",
+            _perplexity(run),
+            _perplexity(run["curve"][-1]),
         )
         for method, run in headline_runs(results).items()
     ]
@@ -54,6 +55,10 @@ def overhead(results: Path) -> str:
         for method, sizes in read(results / "overhead.json")["per_message"].items()
     ]
     return table(("", "A training, bytes", "An evaluation, bytes"), rows)
+
+
+def _perplexity(test: dict[str, Any]) -> str:
+    return f"{math.exp(test['loss']):.1f}"
 
 
 def _bytes(run: dict[str, Any]) -> int:

@@ -1,11 +1,12 @@
 """Figures from training in one process: the tasks, and secure aggregation."""
 
+import math
 from pathlib import Path
 from statistics import fmean
 from textwrap import fill
 
 from benchmarks.publish.common import read, table
-from benchmarks.tasks.methods import ADAPTIVE_BASE, PLAIN
+from benchmarks.tasks.methods import ADAPTIVE_BASE, PLAIN, links
 from benchmarks.tasks.results import Result
 from benchmarks.tasks.suites import SUITES
 from benchmarks.tasks.table import finished, grouped, rows_of
@@ -23,7 +24,7 @@ def in_short(results: Path) -> str:
     without = [g.times_smaller() for g in groups if g.run.method != ADAPTIVE_BASE]
     gaps = [fmean(group.points_gained()) for group in groups]
     text = (
-        f"On [eight tasks](docs/benchmarks.md#eight-tasks), a whole run's arrays are "
+        f"On [nine tasks](docs/benchmarks.md#nine-tasks), a whole run's arrays are "
         f"{min(without):.0f} to {max(without):.0f} times smaller where there is no pretrained "
         f"model to send, and {min(with_base):.0f} to {max(with_base):.0f} times where there is one "
         f"and clients hold it. Accuracy is from {min(gaps):+.1f} to {max(gaps):+.1f} points "
@@ -39,6 +40,25 @@ def tasks(results: Path) -> str:
 
 def further_tasks(results: Path) -> str:
     return _table(_of(results, "no-base", "long", "held-out", "strategies"))
+
+
+def language(results: Path) -> str:
+    rows = []
+    for group in grouped(_of(results, "language")):
+        if group.run.method != PLAIN:
+            losses = (fmean(each.loss for each in runs) for runs in (group.plain, group.results))
+            rows.append(
+                [
+                    group.run.task,
+                    links(group.run.method)[0].quality,
+                    " ".join(str(each.run.seed) for each in group.results),
+                    *(f"{loss:.3f}, {math.exp(loss):.1f}" for loss in losses),
+                    f"{group.loss_gap():+.2%}",
+                    *(f"{group.times_smaller() / width:,.0f}" for width in (1, 2)),
+                ]
+            )
+    titles = "Task", "Quality", "Seeds", "Plain: loss, perplexity", "With M22", "Gap in loss"
+    return table((*titles, "Times smaller", "Against 16 bits"), rows)
 
 
 def secure(results: Path) -> str:

@@ -86,7 +86,7 @@ def _plan(
     ways, is_shared = option.ways, situation.hearing >= c.MOST_NODES
     changed, whole = float_count(ways.changed), float_count(ways.whole)
     # From a base, a node needs a short form for each key of the run.
-    are_renewed = record.key is not None and situation.round > rounds_held(situation.hearing)
+    are_renewed = record.key is not None and record.rounds >= rounds_held(situation.hearing)
     is_one_change = option.kind == "base" and not (changed or are_renewed)
     base_stays_cheap = is_one_change and _lacks_little(ways, model)
     keep = is_shared or (_nodes_return(situation) and not base_stays_cheap)
