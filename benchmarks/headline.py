@@ -3,10 +3,10 @@
     python -m benchmarks.headline --data-dir DIR [--methods plain adaptive-both adaptive-base]
     python -m benchmarks.headline --methods      # only print the table
 
-Two SuperNodes fine-tune all of a pretrained model, over TLS and with node authentication: a language
-model on Shakespeare, or with `--task finetune` an encoder on Banking77. Both train and evaluate in
-every round. A relay in front of each counts every byte above TCP, from the node's first connection
-to the end of the run. Each run is saved, and the table shows all that are in the folder.
+Two SuperNodes fine-tune all of a pretrained model, over TLS and with node authentication. It is a
+language model on Shakespeare, or with `--task finetune` an encoder on Banking77. Both nodes train
+and evaluate in every round. A relay in front of each counts every byte above TCP, from the node's
+first connection to the end of the run. Each run is saved, and the table shows all in the folder.
 """
 
 import argparse

@@ -52,10 +52,10 @@ def test_a_changed_result_changes_the_readme_and_the_picture(tmp_path):
     (tmp_path / PICTURE).parent.mkdir(parents=True)
     path = tmp_path / "results" / "headline" / "plain.json"
     run = json.loads(path.read_text())
-    run["accuracy"] = run["curve"][-1]["accuracy"] = 0.123
+    run["loss"] = run["curve"][-1]["loss"] = np.log(12.3)
     path.write_text(json.dumps(run))
     main(["--root", str(tmp_path)])
-    assert "| 12.3% |" in (tmp_path / "README.md").read_text(encoding="utf-8")
+    assert "| 12.3 |" in (tmp_path / "README.md").read_text(encoding="utf-8")
     texts, markers = drawn(tmp_path / PICTURE)
-    assert any(text.startswith("12.3%") for text in texts)
+    assert any(text.startswith("12.3,") for text in texts)
     assert not np.allclose(markers, drawn(ROOT / PICTURE)[1], atol=1e-3)

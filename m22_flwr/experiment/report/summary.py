@@ -143,7 +143,7 @@ def _row(series: Series, plain_loss: dict[tuple[str, int], float]) -> list[str]:
         f"{mean(lambda run: true_bits(run) / run[0].float_values):.3f}",
         f"{mean(true_bits) / 1000:,.1f}",
         f"{mean(_nominal_bits) / 1000:,.1f}" if has_nominal else _NONE,
-        spread(per_bit, 1) if per_bit else _NONE,
+        spread(per_bit, 1 if max(map(abs, per_bit)) >= 1 else 3) if per_bit else _NONE,
         f"{mean(lambda run: fmean(row.step_norm for row in run)):.3g}",
         format_bytes(mean(_downlink_bytes)) if has_downlink else _NONE,
         f"{mean(_downlink_rate):.3f}" if has_downlink else _NONE,
