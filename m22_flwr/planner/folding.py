@@ -64,9 +64,9 @@ def rounds_held(hearing: float) -> int:
 
 
 def _rung_below(fold: float) -> int:
-    """The largest of 4, 6, 8, 12, 16, 24 and so on. They divide the usual sizes of a row."""
-    power = int(2 ** math.floor(math.log2(fold)))
-    return 3 * power // 2 if 3 * power <= 2 * fold else power
+    """The largest of 4, 5, 6, 7, 8, 10, 12, 14, 16, 20 and so on."""
+    unit = 2 ** max(math.floor(math.log2(fold)) - 2, 0)
+    return int(fold // unit * unit)
 
 
 def _reach(record: Record, patience: int) -> float:
