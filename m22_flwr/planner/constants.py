@@ -68,8 +68,8 @@ LEAST_FOLD = 4
 #: A matrix with so many times more rows than columns has a row for each word of a vocabulary.
 TALL = 8
 
-#: Signs are held so long that a node's mean absence costs it this many more short forms.
-CATCH_UP = 1.0
+#: Signs are held for so many times a node's mean absence. Catching up then takes 1.7 short forms.
+HOLD = 1.5
 
 #: In a round of more nodes, their directions would take too much of the server's memory.
 MOST_DIRECTED_NODES = 64

@@ -60,7 +60,7 @@ def rounds_held(hearing: float) -> int:
     needs a short form for each key that it has missed.
     """
     missed = 1 / max(hearing, 1e-9) - 1
-    return max(round(missed / c.CATCH_UP), 1)
+    return max(math.floor(c.HOLD * missed), 1)
 
 
 def _rung_below(fold: float) -> int:

@@ -65,8 +65,8 @@ def test_nodes_that_were_away_catch_up_from_the_steps(nodes, share, clock):
     assert np.mean([8 * entry.downlink_bytes / VALUES for entry in server.ledger]) < 0.8
 
 
-def test_signs_last_as_long_as_a_node_is_away():
-    assert [rounds_held(share) for share in (1, 0.5, 0.2, 0.1, 0.001)] == [1, 1, 4, 9, 999]
+def test_signs_last_longer_than_a_node_is_away():
+    assert [rounds_held(share) for share in (1, 0.5, 0.2, 0.1, 0.001)] == [1, 1, 6, 13, 1498]
 
 
 def test_a_tied_embedding_travels_once_each_way_and_stays_tied(clock):
