@@ -1,7 +1,7 @@
 """What a run will cost, from the planner's own rules and no training."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -9,14 +9,16 @@ import numpy as np
 
 from m22_flwr.adaptive import Adaptive, Quality
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import float_count, is_float, placeholder
+from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.planner.constants import MOST_NODES, SMALL_TENSOR
 from m22_flwr.planner.downlink import Option, plan_downlink
+from m22_flwr.planner.folding import rounds_held
 from m22_flwr.planner.record import Record
 from m22_flwr.planner.uplink import Aggregation, Situation, UplinkPlan, plan_uplink, travels_exactly
 from m22_flwr.references.coding import Split
+from m22_flwr.references.steps import MOST_SHORT_SHARE
 
 # Nodes are followed through the run for about so many rounds in all.
 _FOLLOWED_ROUNDS = 50_000
@@ -46,12 +48,15 @@ class _Training:
     moving: float
     #: See `Record`.
     training_noise: float
+    remainder: float
 
 
 # They span the tasks of docs/benchmarks.md, on which they were chosen.
-_CHEAP, _COSTLY = _Training(0.525, 1.0), _Training(1.0, 0.5)
+_CHEAP, _COSTLY = _Training(0.48, 1.0, 0.6), _Training(1.0, 0.5, 0.7)
 # A factor at each end of the range, for what the rates leave out.
 _SLACK = 1.15
+# A factor on the bytes of a fold, for the strong directions beside it.
+_DIRECTIONS = 1.2
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ def estimate(run: Run) -> tuple[Cost, Cost]:
     low, high = _cost(run, _CHEAP), _cost(run, _COSTLY)
     # A range of more than a factor of two would be of little use.
     room = math.sqrt(1.99 * (low.up + low.down) / (high.up + high.down))
-    slack = 1 if run.quality == "exact" else min(max(room, 1), _SLACK)
+    slack = 1 if run.quality == "exact" else min(room, _SLACK)
     low = replace(low, up=low.up / slack, down=low.down / slack)
     return low, replace(high, up=slack * high.up, down=slack * high.down)
 
@@ -90,13 +95,14 @@ def _cost(run: Run, training: _Training) -> Cost:
         nodes=max(round(run.training * run.nodes), 1),
         hearing=hearing,
         may_fold=True,
+        reads_steps=True,
     )
     plan = _steady_plan(settings, run.model, situation, training)
     is_exact = travels_exactly(settings, run.model)
     floats = {name: tensor for name, tensor in run.model.items() if is_float(tensor.dtype)}
     others = raw_bytes(run.model) - raw_bytes(floats)
     reply = raw_bytes(floats) if is_exact else (plan.codec._rate or 0) * values / 8
-    reply *= training.moving if plan.fold > 1 else 1
+    reply *= _DIRECTIONS * training.moving if plan.fold > 1 else 1
 
     @cache
     def message(copy_age: int | None, base_age: int) -> tuple[float, bool]:
@@ -108,8 +114,10 @@ def _cost(run: Run, training: _Training) -> Cost:
         turns = hearing * (base_age + 1)
         returning = 1 - (1 - (1 - hearing) ** (base_age + 1)) / turns
         now = replace(situation, round=base_age + 1, returning=returning)
-        options = list(_options(floats, plan, training, copy_age, run.has_base * base_age))
-        found = plan_downlink(settings, TensorRates(), floats, options, now, Record(fold=plan.fold))
+        ages = {"copy": copy_age or 0, "base": run.has_base * base_age}
+        options = list(_options(floats, plan, training, ages, rounds_held(hearing)))
+        record = Record(rounds=base_age, fold=plan.fold, key=0 if plan.fold > 1 else None)
+        found = plan_downlink(settings, TensorRates(), floats, options, now, record)
         return found.bits / 8, found.keep
 
     followed, down = max(_FOLLOWED_ROUNDS // run.rounds, 1), 0.0
@@ -134,8 +142,8 @@ def _steady_plan(
     settings: Adaptive, model: Tensors, situation: Situation, training: _Training
 ) -> UplinkPlan:
     """The plan once the rate has settled."""
-    if (first := plan_uplink(settings, model, situation, Record())).fold > 1:
-        return first
+    if plan_uplink(settings, model, situation, Record()).fold > 1:
+        return plan_uplink(settings, model, situation, Record(remainder=training.remainder))
     record = Record(rounds=3, training_noise=training.training_noise, fold=1, reply_noise=np.inf)
     return plan_uplink(settings, model, situation, record)
 
@@ -149,16 +157,18 @@ def _versions_heard(run: Run, rng: np.random.Generator) -> Array:
 
 
 def _options(
-    model: Tensors, plan: UplinkPlan, training: _Training, copy_age: int | None, base_age: int
+    model: Tensors, plan: UplinkPlan, training: _Training, ages: Mapping[str, int], held: int
 ) -> Iterator[Option]:
-    subspace = plan.policy.subspace
-    for kind, age in (("copy", copy_age), ("base", base_age)):
-        if age and subspace and (age == 1 or subspace.key == 0):
-            large = sum(t.size for t in model.values() if t.size >= SMALL_TENSOR)
-            moving = round(training.moving * large)
-            folded = {"": placeholder((moving,), np.dtype(np.float32))}
-            small = {name: t for name, t in model.items() if t.size < SMALL_TENSOR}
-            ways = Split(folded=folded, changed=small, short_values=moving // plan.fold)
+    """For references of these `ages`, under signs that are `held` for so many rounds."""
+    small = {name: t for name, t in model.items() if t.size < SMALL_TENSOR}
+    large = {name: t for name, t in model.items() if name not in small}
+    for kind, age in ages.items():
+        keys = math.ceil(age / held) if kind == "base" else 1 + (age - 1) / held
+        if age and plan.fold > 1 and keys / plan.fold <= MOST_SHORT_SHARE:
+            short = (keys + _DIRECTIONS - 1) * training.moving * float_count(large) / plan.fold
+            ways = Split(
+                stepped=large, step_values=short, folded=small, short_values=float_count(small)
+            )
             yield Option(kind=kind, ways=ways, age=age)
         elif age:
             yield Option(kind=kind, ways=Split(changed=dict(model)), age=age)

@@ -65,7 +65,7 @@ def _corner(matrix: Tensor) -> tuple[Array, float]:
     rows = rows[:, :: -(-columns // _CORNER_SIDE)]
     has_moved = np.isfinite(rows).all(axis=1) & rows.any(axis=1)
     rows = rows[has_moved][:_CORNER_SIDE]
-    return rows[:, rows.any(axis=0)].astype(np.float64), has_moved.sum() / max(len(has_moved), 1)
+    return rows[:, rows.any(axis=0)].astype(np.float64), has_moved.sum() / max(has_moved.size, 1)
 
 
 def _top_share(matrix: Array) -> float:

@@ -49,7 +49,8 @@ def encode(
     chosen = directions.choose(candidates, total, _moving(step))
     step = step.with_factors(directions.as_factors(chosen))
 
-    out, shorts = Writer(), {}
+    out = Writer()
+    shorts: dict[str, Array] = {}
     places = {name: place for place, name in enumerate(in_wire_order(reference))}
     slots: dict[str, list[Slot]] = {name: [] for name in step.shapes}
     for slot in step.shorts:

@@ -168,8 +168,9 @@ class StepLog:
             }
         )
         arrays = {str(place): array for place, array in enumerate(_arrays(step))}
-        stored = self._scratch.put(arrays) if worthy else None
-        return stored and _Entry(since, step.shapes, [*step.shorts], [*step.factors], stored)
+        if not worthy or (stored := self._scratch.put(arrays)) is None:
+            return None
+        return _Entry(since, step.shapes, [*step.shorts], [*step.factors], stored)
 
 
 def _short_shares(shapes: Shapes, slots: Sequence[Slot]) -> dict[str, float]:

@@ -12,7 +12,7 @@ from m22_flwr.experiment.estimate import Run, estimate
 
 RESULTS = Path(__file__).parents[2] / "results" / "tasks"
 NODES = {"silos": 8, "devices": 200, "speakers": 32, "adapters": 5, "tuners": 20}
-NODES |= {"finetune": 5, "phones": 40, "clinics": 20}
+NODES |= {"finetune": 5, "phones": 40, "clinics": 20, "poets": 3, "bards": 4, "scribes": 4}
 
 
 @pytest.mark.parametrize("task", NODES)
@@ -27,8 +27,8 @@ def test_the_range_is_narrow_and_holds_what_a_task_has_taken(task):
             rounds=len(rounds),
             training=len(rounds[0]["nodes"]) / NODES[task],
             evaluating=0,
-            quality="normal",
-            has_base=result["run"]["method"] == "adaptive-base",
+            quality=result["run"]["method"].partition("@")[2] or "normal",
+            has_base=result["run"]["method"].startswith("adaptive-base"),
         )
         low, high = (cost.up + cost.down for cost in estimate(run))
         taken = sum(each["uplink_bytes"] + each["downlink_bytes"] for each in rounds) / run.nodes

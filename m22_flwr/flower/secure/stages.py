@@ -97,7 +97,7 @@ class _MaskedMessages(Messages):
             transfer.instructions = None  # They would ask for a payload.
         folds = {name: fold for name, fold in self._words.plan.folds.items() if fold > 1}
         subspace = Subspace(key=self._words.plan.key, folds=folds)
-        self.exchange.downlink.note_subspace(subspace if folds else None)
+        self.exchange.downlink.training.subspace = subspace if folds else None
         return transfers
 
     def answer(self, reply: Message) -> Answer:
