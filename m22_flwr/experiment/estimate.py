@@ -52,7 +52,7 @@ class _Training:
 
 
 # They span the tasks of docs/benchmarks.md, on which they were chosen.
-_CHEAP, _COSTLY = _Training(0.48, 1.0, 0.6), _Training(1.0, 0.5, 0.7)
+_CHEAP, _COSTLY = _Training(0.575, 1.0, 0.6), _Training(1.0, 0.5, 1.0)
 # A factor at each end of the range, for what the rates leave out.
 _SLACK = 1.15
 # A factor on the bytes of a fold, for the strong directions beside it.
