@@ -16,12 +16,12 @@ from m22_flwr.codecs.payload import decompress
 from m22_flwr.codecs.tensors.exact import unpack_exact
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.structure.palette import Palette
-from m22_flwr.model import directions
 from m22_flwr.model.difference import Form, add, plain_form
-from m22_flwr.model.factors import Factors
 from m22_flwr.model.report import GAIN_UNIT, Trailer
 from m22_flwr.model.routes import MOST_PARTS, Frame, Kind, Route
 from m22_flwr.model.routing import source_of
+from m22_flwr.model.strong import directions
+from m22_flwr.model.strong.factors import Factors
 from m22_flwr.model.subspace import folded_shape, unfolded
 from m22_flwr.store.lazy import Stream, Tensor, blockwise, deferred, is_at_hand, retyped, whole
 

@@ -18,7 +18,6 @@ from m22_flwr.codecs.tensors.inputs import checked_floats
 from m22_flwr.codecs.tensors.measures import dot, energy, raw_bytes
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.sensitivity import Update, statistic_tolerances
-from m22_flwr.model import directions
 from m22_flwr.model.decoding import (
     NEW_BYTES_A_BYTE,
     decode_updates,
@@ -28,12 +27,13 @@ from m22_flwr.model.decoding import (
     with_gains,
 )
 from m22_flwr.model.difference import Form, plain_form, subtract
-from m22_flwr.model.factors import may_factor, strongest
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.report import GAIN_UNIT, Report, Trailer
 from m22_flwr.model.routes import Frame, Kind, Route
 from m22_flwr.model.routing import Routing
 from m22_flwr.model.shares import PART_ROUTE_BITS, Part, own_energy, rescale, share_out
+from m22_flwr.model.strong import directions
+from m22_flwr.model.strong.factors import may_factor, strongest
 from m22_flwr.model.subspace import folded, slope_correction
 from m22_flwr.store.lazy import Stream, Tensor
 

@@ -30,11 +30,11 @@ from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 from m22_flwr.errors import UpdateError
 from m22_flwr.model.difference import Form, TensorForm, as_loaded, choose_form, log_form, update_of
-from m22_flwr.model.directions import Directions
 from m22_flwr.model.matching.matcher import Match, Matcher
 from m22_flwr.model.matching.search import Nearest, Ties
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.routes import Kind, Route
+from m22_flwr.model.strong.directions import Directions
 from m22_flwr.store.lazy import Stream, Tensor, blocks, blockwise, retyped
 
 # In a whole model, a tensor this short costs little more exactly, and may be a setting.

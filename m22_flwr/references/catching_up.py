@@ -22,9 +22,9 @@ from m22_flwr.bitstream.varint import read_varint, varint
 from m22_flwr.codecs import Codec, Unbiased
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.measures import energy
-from m22_flwr.model import directions
 from m22_flwr.model.difference import add, plain_form
-from m22_flwr.model.factors import MOST_RANK
+from m22_flwr.model.strong import directions
+from m22_flwr.model.strong.factors import MOST_RANK
 from m22_flwr.model.subspace import Slot, folded_shape, unfolded
 from m22_flwr.references.steps import Step
 from m22_flwr.store.lazy import Stream, Tensor, blockwise, retyped

@@ -13,8 +13,8 @@ from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import float_precision, is_float, like_of
 from m22_flwr.codecs.tensors.inputs import computable
 from m22_flwr.codecs.tensors.measures import difference, energy, finite_sample, is_identical
-from m22_flwr.model.factors import Factors, FactorSum
 from m22_flwr.model.policy import Subspace
+from m22_flwr.model.strong.factors import Factors, FactorSum
 from m22_flwr.model.subspace import Slot, folded, folded_shape, unfolded_energy
 from m22_flwr.references.steps import Step, StepLog
 from m22_flwr.store.lazy import Tensor, blocks, blockwise, reader, retyped, spans

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from m22_flwr.arrays import Array
-from m22_flwr.model.factors import MOST_RANK, Factors, joined
+from m22_flwr.model.strong.factors import MOST_RANK, Factors, joined
 from m22_flwr.model.subspace import Slot, folded, folded_shape
 from m22_flwr.store.scratch import Scratch, Stored
 

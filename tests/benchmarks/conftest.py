@@ -1,4 +1,4 @@
-"""Made-up data and a tiny random encoder, on which the tasks take a moment."""
+"""Made-up data and tiny random models, on which the tasks take a moment."""
 
 import csv
 import logging
@@ -9,9 +9,18 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from transformers import BertConfig, BertModel, BertTokenizer
+from tokenizers import Tokenizer, models
+from transformers import (
+    BertConfig,
+    BertModel,
+    BertTokenizer,
+    GPT2Config,
+    GPT2LMHeadModel,
+    PreTrainedTokenizerFast,
+)
 
 from benchmarks.tasks import recipes, training
+from benchmarks.tasks.workloads.poets import LANGUAGE_MODELS
 
 WORDS = [a + b for a in "bdfgk" for b in "aeiou"]
 
@@ -59,11 +68,26 @@ def encoder(tmp_path_factory):
     return str(folder)
 
 
+@pytest.fixture(scope="session")
+def language_model(tmp_path_factory):
+    """Each letter is a token."""
+    folder = tmp_path_factory.mktemp("language-model")
+    letters = {letter: place for place, letter in enumerate(string.ascii_lowercase)}
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=Tokenizer(models.BPE(letters, [])))
+    tokenizer.save_pretrained(folder)
+    sizes = {"n_positions": 32, "n_embd": 64, "n_layer": 1, "n_head": 2}
+    torch.manual_seed(0)
+    GPT2LMHeadModel(GPT2Config(vocab_size=len(letters), **sizes)).save_pretrained(folder)
+    return str(folder)
+
+
 @pytest.fixture
-def tiny_tasks(monkeypatch, tmp_path):
+def tiny_tasks(monkeypatch, tmp_path, language_model):
     """Two rounds of two in four nodes. The user's cache and the allocator are left alone."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(training, "prepare_process", lambda: None)
     for task, recipe in recipes.RECIPES.items():
         tiny = replace(recipe, nodes=4, sampled=2, rounds=2, steps=3, batch=8)
         monkeypatch.setitem(recipes.RECIPES, task, tiny)
+    for task in LANGUAGE_MODELS:
+        monkeypatch.setitem(LANGUAGE_MODELS, task, language_model)

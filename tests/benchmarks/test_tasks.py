@@ -98,9 +98,9 @@ def test_testing_along_the_way_changes_nothing(run, tmp_path, capsys):
     assert f"round 2: accuracy {quiet.accuracy:.2%}" in capsys.readouterr().out
 
 
-def test_only_their_own_suite_has_the_held_out_tasks():
+def test_only_their_own_suites_have_the_held_out_tasks():
     having = [name for name, runs in SUITES.items() if any(r.task in HELD_OUT for r in runs)]
-    assert having == ["held-out"]
+    assert having == ["held-out", "language"]
 
 
 def test_a_seed_fixes_a_run(run, tmp_path):

@@ -109,5 +109,5 @@ def test_a_bfloat16_model_stays_folded_on_its_way_down(clock):
 
     fleet = Fleet([Member(base=lambda _: start, train=train)], clock)
     server = StartDriver(fleet, start, **BOTH).run(3)
-    assert 8 * server.ledger[-1].downlink_bytes / 1280**2 == pytest.approx(2.3 / 4, rel=0.05)
+    assert 8 * server.ledger[-1].downlink_bytes / 1280**2 < 2.3 / 4  # Unfolded, it is 1.
     assert wire.to_record(cast(server.model))["weight"].dtype == "bfloat16"

@@ -47,7 +47,7 @@ def test_what_leaves_a_node_is_uniform_and_alike_for_very_different_updates():
         RECORD: {},
         "fitres.parameters": {},
         "fitres.num_examples": {"num_examples": 10},
-        "fitres.metrics": {"loss": 1.0, "m22-copy": 1},
+        "fitres.metrics": {"loss": 1.0, "m22-copy": 5},
         "fitres.status": {"code": 0, "message": "Success"},
     }
 

@@ -30,13 +30,13 @@ from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.ledger import LedgerEntry
 from m22_flwr.log import log_traceback
 from m22_flwr.model.decoding import read_short_form, unfold
-from m22_flwr.model.factors import Factors
 from m22_flwr.model.matching.matcher import Matcher
 from m22_flwr.model.reading.decoding import decode_opened
 from m22_flwr.model.reading.description import describe
 from m22_flwr.model.report import Report
 from m22_flwr.model.routes import Kind, Route
 from m22_flwr.model.routing import is_text_for_numbers
+from m22_flwr.model.strong.factors import Factors
 from m22_flwr.store.lazy import whole
 from m22_flwr.store.scratch import Scratch
 

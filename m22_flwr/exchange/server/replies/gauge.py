@@ -10,8 +10,8 @@ from m22_flwr.arrays import Array
 from m22_flwr.exchange.server.table import Transfer
 from m22_flwr.model.decoding import ShortForm
 from m22_flwr.model.difference import Form
-from m22_flwr.model.factors import Factors, FactorSum
 from m22_flwr.model.routes import Kind
+from m22_flwr.model.strong.factors import Factors, FactorSum
 from m22_flwr.planner.constants import MOST_DRAWS
 from m22_flwr.planner.harm import Undoing, head, undoing
 from m22_flwr.planner.projections import PROJECTIONS, Statement, project

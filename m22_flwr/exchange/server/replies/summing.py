@@ -18,8 +18,8 @@ from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.model.decoding import ShortForm, unfold
 from m22_flwr.model.difference import rounded_at_random
-from m22_flwr.model.factors import Factors, FactorSum
 from m22_flwr.model.routes import Kind
+from m22_flwr.model.strong.factors import Factors, FactorSum
 from m22_flwr.model.subspace import Slot, unfolded
 from m22_flwr.store.lazy import Stream, Tensor, blockwise, retyped, whole
 

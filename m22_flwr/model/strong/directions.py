@@ -17,7 +17,7 @@ from m22_flwr.bitstream.layout import in_wire_order
 from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE
 from m22_flwr.codecs.tensors.measures import dot, energy
-from m22_flwr.model.factors import MOST_RANK, Factors, may_factor
+from m22_flwr.model.strong.factors import MOST_RANK, Factors, may_factor
 
 #: The bits that one value of a short form is taken to cost. Tuned.
 SHORT_BITS = 2.0

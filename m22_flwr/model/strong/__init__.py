@@ -1,0 +1,1 @@
+"""The strong directions of an update, which travel apart from its fold."""
