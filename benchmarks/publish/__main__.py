@@ -32,6 +32,7 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "server-round": speed.server_round,
     "fleet": speed.fleet,
     "language": training.language,
+    "streaming": speed.streaming,
     "trace": speed.trace,
     "figure-3-332k": partial(paper.panel_table, 3, "332k"),
     "figure-3-996k": partial(paper.panel_table, 3, "996k"),

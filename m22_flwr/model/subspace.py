@@ -51,7 +51,7 @@ def folded(update: Tensor, slot: Slot, *, mean: bool) -> Array:
         signed = signs_in(signs, start, stop)
         signed *= read(start, stop)
         for piece, group_sums in _pieces(signed, start, columns, sums):
-            group_sums += piece
+            group_sums += piece.sum(axis=1) if piece.shape[1] > 1 else piece[:, 0]
     if mean:
         sums /= _group_sizes(columns, sums.shape[1])
     return sums
@@ -77,7 +77,7 @@ def unfolded(sums: Tensor, shape: tuple[int, ...], key: int, name: str) -> Tenso
         def read(start: int, stop: int) -> Array:
             update = signs_in(signs, start, stop)
             for piece, group_sums in _pieces(update, start, like.size // len(held), held):
-                piece *= group_sums
+                piece *= group_sums[:, None]
             return update
 
         return read
@@ -92,20 +92,24 @@ def unfolded_energy(sums: Array, shape: tuple[int, ...]) -> float:
 
 
 def _pieces(block: Array, start: int, columns: int, sums: Array) -> Iterator[tuple[Array, Array]]:
-    """Views of a flat `block` that begins at `start`, each with the sums of its values' groups."""
+    """Views of a flat `block` that begins at `start`, each with the sums of its values' groups.
+
+    A view has the axes rows, pieces and groups. Its sums have the first and the last.
+    """
     width = sums.shape[1]
+    uncut = columns - columns % width
     while len(block):
         row, column = divmod(start, columns)
         if column == 0 and (rows := len(block) // columns):
-            count = rows * columns
+            count, own = rows * columns, sums[row : row + rows]
             matrix = block[:count].reshape(rows, columns)
-            for at in range(0, columns, width):
-                piece = matrix[:, at : at + width]
-                yield piece, sums[row : row + rows, : piece.shape[1]]
+            yield matrix[:, :uncut].reshape(rows, -1, width), own
+            if uncut < columns:
+                yield matrix[:, None, uncut:], own[:, : columns - uncut]
         else:
             at = column % width
             count = min(width - at, columns - column, len(block))
-            yield block[:count], sums[row, at : at + count]
+            yield block[None, None, :count], sums[None, row, at : at + count]
         block, start = block[count:], start + count
 
 
