@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from benchmarks.tasks.products import fast_products
 from benchmarks.tasks.recipes import GRADIENT_NORM, SGD_MOMENTUM, Recipe
 from benchmarks.tasks.workloads.base import Batch, Weights, Workload
 from m22_flwr.arrays import Array
@@ -58,7 +59,7 @@ def evaluate(workload: Workload, model: dict[str, Array]) -> tuple[float, float]
     """Accuracy and mean loss on the test set."""
     weights = _as_weights(model)
     right = loss = count = 0.0
-    with torch.no_grad(), _without_denormals():
+    with torch.no_grad(), _without_denormals(), fast_products():
         for inputs, labels in workload.test_batches():
             outputs = workload.outputs(weights, inputs, training=False)
             right += float(workload.is_right(outputs, labels).sum())
@@ -87,7 +88,7 @@ def _descend(
         optimizer = torch.optim.SGD(parameters, rate, momentum=SGD_MOMENTUM, fused=True)
     else:
         optimizer = torch.optim.Adam(parameters, rate, fused=True)
-    with _without_denormals():
+    with _without_denormals(), fast_products():
         for inputs, labels in batches:
             loss = workload.loss(workload.outputs(weights, inputs, training=True), labels)
             torch.autograd.backward(loss)

@@ -44,8 +44,8 @@ class Record:
     #: The key of its signs, if it allowed strong directions: the count of rounds before them.
     key: int | None = None
     #: The matrices that it folded across their rows, and those of which each reply moved every row.
-    across: Sequence[str] = ()
-    dense: Sequence[str] = ()
+    across: Sequence[str] = field(default=(), repr=False)
+    dense: Sequence[str] = field(default=(), repr=False)
     #: The share of the aggregate's energy that strong directions leave to the fold.
     remainder: float | None = None
     #: How many values a node moves, and how many nodes of equal weight would average as well.

@@ -1,0 +1,42 @@
+"""Matrix products through oneDNN, in float32 as before.
+
+torch gives them to MKL, which runs at half the speed on AMD's processors. Only the rounding differs.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+#: Multiplications. A smaller product does not repay oneDNN's set-up.
+_LEAST_WORK = 1 << 20
+
+
+@contextmanager
+def fast_products() -> Iterator[None]:
+    """Within this block, `mm` and `addmm` use oneDNN, if this build of torch has it."""
+    kernels = torch.library.Library("aten", "IMPL")  # type: ignore[no-untyped-call]
+    if hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+        with warnings.catch_warnings(action="ignore"):  # torch warns of any replaced kernel.
+            kernels.impl("mm", _product, "CPU")  # type: ignore[no-untyped-call]
+            kernels.impl("addmm", _product_and_sum, "CPU")  # type: ignore[no-untyped-call]
+    try:
+        yield
+    finally:
+        del kernels  # This restores torch's own.
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    if left.dtype != torch.float32 or left.numel() * right.shape[1] < _LEAST_WORK:
+        return torch.mm(left, right, out=left.new_empty(len(left), right.shape[1]))
+    product: Tensor = torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")
+    return product
+
+
+def _product_and_sum(
+    start: Tensor, left: Tensor, right: Tensor, *, beta: float = 1, alpha: float = 1
+) -> Tensor:
+    product = _product(left, right)
+    return (product if alpha == 1 else product.mul_(alpha)).add_(start, alpha=beta)
