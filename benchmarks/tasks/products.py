@@ -1,6 +1,6 @@
 """Matrix products through oneDNN, in float32 as before.
 
-torch gives them to MKL, which runs at half the speed on AMD's processors. Only the rounding differs.
+torch gives them to MKL, which is half as fast on AMD's processors. Only the rounding differs.
 """
 
 import warnings

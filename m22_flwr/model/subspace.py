@@ -107,9 +107,10 @@ def _pieces(block: Array, start: int, columns: int, sums: Array) -> Iterator[tup
             if uncut < columns:
                 yield matrix[:, None, uncut:], own[:, : columns - uncut]
         else:
-            at = column % width
-            count = min(width - at, columns - column, len(block))
-            yield block[None, None, :count], sums[None, row, at : at + count]
+            at, left = column % width, min(columns - column, len(block))
+            length = min(width - at, left)
+            count = left // width * width if length == width else length
+            yield block[:count].reshape(1, -1, length), sums[None, row, at : at + length]
         block, start = block[count:], start + count
 
 
