@@ -8,14 +8,19 @@ from m22_flwr.experiment.report.results import read_results
 from m22_flwr.experiment.report.summary import COLUMNS, group, spread
 
 _FIRST_ROUNDS = 3
-_SHOWN = (
-    "Last 3 rounds (%)",
-    "Loss",
-    "True kbit",
-    "Nominal kbit",
-    "Per-bit accuracy (10⁻⁹)",
-    "Step norm",
-)
+_EARLY, _LATE = f"First {_FIRST_ROUNDS} rounds (%)", "Last 3 rounds (%)"
+_BITS, _PER_BIT, _STEP = "True kbit", "Per-bit accuracy (10⁻⁹)", "Step norm"
+#: The columns on which each panel's claims rest.
+_SHOWN = {
+    (3, "332k"): (_LATE, _BITS, _PER_BIT, _STEP),
+    (3, "996k"): (_LATE, _BITS, _PER_BIT),
+    (4, ""): (_EARLY, _LATE, _PER_BIT, _STEP),
+    (5, "ResNet18"): (_LATE, _BITS, _PER_BIT),
+    (5, "VGG16"): (_EARLY, _LATE, _BITS, _PER_BIT),
+}
+#: These panels share the runs of `_REFERENCES` with the panel at 332k, whose table has them.
+_REPEATING = {(3, "996k"), (4, "")}
+_REFERENCES = ("Uncompressed", "Adaptive()")
 
 
 def panel_table(figure: int, name: str, results: Path) -> str:
@@ -24,8 +29,11 @@ def panel_table(figure: int, name: str, results: Path) -> str:
     [panel] = [each for each in panels if each.name == name]
     if panel.notes:
         raise ValueError(f"Figure {figure} has runs that are not finished: {panel.notes}")
-    rows = []
+    shown, rows = _SHOWN[figure, name], []
     for series, row in zip(panel.series, panel.table(), strict=True):
+        if (figure, name) in _REPEATING and series.name in _REFERENCES:
+            continue
         early = [100 * fmean(r.accuracy for r in run[:_FIRST_ROUNDS]) for run in series.runs]
-        rows.append([series.name, spread(early, 1), *(row[COLUMNS.index(c)] for c in _SHOWN)])
-    return table(("Curve", f"First {_FIRST_ROUNDS} rounds (%)", *_SHOWN), rows)
+        cells = dict(zip(COLUMNS, row, strict=True)) | {_EARLY: spread(early, 1)}
+        rows.append([series.name, *(cells[column] for column in shown)])
+    return table(("Curve", *shown), rows)
