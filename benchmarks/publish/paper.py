@@ -4,8 +4,9 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks.publish.common import table
+from m22_flwr.experiment.paired.statistics import spread
 from m22_flwr.experiment.report.results import read_results
-from m22_flwr.experiment.report.summary import COLUMNS, group, spread
+from m22_flwr.experiment.report.summary import COLUMNS, group
 
 _FIRST_ROUNDS = 3
 _EARLY, _LATE = f"First {_FIRST_ROUNDS} rounds (%)", "Last 3 rounds (%)"

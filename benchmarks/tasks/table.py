@@ -1,18 +1,20 @@
-"""Finished runs as Markdown, each method against the plain runs of the same seeds."""
+"""Finished runs as tables, each method against the plain runs of the same seeds."""
 
-import math
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from statistics import fmean, stdev
+from statistics import fmean
 
 from benchmarks.tasks.errors import BenchmarkError
 from benchmarks.tasks.methods import PLAIN
 from benchmarks.tasks.recipes import RECIPES
 from benchmarks.tasks.results import Result, Run, load, path_of
+from m22_flwr.experiment.paired.statistics import CONFIDENCE, PairedGap, paired_gap, spread
+from m22_flwr.experiment.report.sheet import Sheet, Table
 
+_INTERVAL = f"Gap in loss ± {CONFIDENCE:.0%} interval"
 _COLUMNS = (
     "Task",
     "Method",
@@ -28,6 +30,7 @@ _COLUMNS = (
     "Together",
     "Times smaller",
     "Warnings",
+    _INTERVAL,
 )
 #: A float32 value, down and up.
 _PLAIN_BITS = 64
@@ -59,10 +62,13 @@ class Group:
         """Both directions together, against float32."""
         return _PLAIN_BITS / fmean(each.bits("up") + each.bits("down") for each in self.results)
 
+    def losses(self) -> PairedGap:
+        """The test loss against that of the plain runs."""
+        return paired_gap(*([each.loss for each in runs] for runs in (self.plain, self.results)))
+
     def loss_gap(self) -> float:
         """The mean test loss above that of the plain runs, as a share of theirs."""
-        plain_loss = fmean(plain.loss for plain in self.plain)
-        return fmean(result.loss for result in self.results) / plain_loss - 1
+        return self.losses().percent / 100
 
 
 def finished(folder: Path, runs: Sequence[Run] | None = None) -> list[Result]:
@@ -88,10 +94,19 @@ def grouped(results: Iterable[Result]) -> list[Group]:
     return groups
 
 
-def tables(folder: Path, suites: Mapping[str, Sequence[Run]]) -> str:
+def sheet(folder: Path, suites: Mapping[str, Sequence[Run]]) -> Sheet:
     """A table for each suite, or without any, one of all results in the folder."""
-    parts = [f"### {name}\n\n{_table(finished(folder, runs))}" for name, runs in suites.items()]
-    return "\n\n".join([*(parts or [_table(finished(folder))]), _LEGEND])
+    tables = [_table(name, finished(folder, runs)) for name, runs in suites.items()]
+    return Sheet("Tasks", [_LEGEND], {}, tables or [_table("", finished(folder))])
+
+
+def markdown(page: Sheet) -> str:
+    parts = []
+    for table in page.tables:
+        lines = [table.columns, ["---"] * len(table.columns), *table.rows]
+        parts += [f"### {table.title}"] if table.title else []
+        parts.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
+    return "\n\n".join([*parts, *page.lines])
 
 
 def _order(run: Run) -> tuple[object, ...]:
@@ -110,10 +125,9 @@ def rows_of(results: list[Result]) -> list[dict[str, str]]:
     return [_row(group) for group in groups if group.run not in shown] + _mean_rows(compared)
 
 
-def _table(results: list[Result]) -> str:
-    lines: list[Sequence[str]] = [_COLUMNS, ["---"] * len(_COLUMNS)]
-    lines += [[row.get(column, "") for column in _COLUMNS] for row in rows_of(results)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+def _table(title: str, results: list[Result]) -> Table:
+    rows = [[row.get(column, "") for column in _COLUMNS] for row in rows_of(results)]
+    return Table(title, _COLUMNS, rows)
 
 
 def _row(group: Group) -> dict[str, str]:
@@ -134,9 +148,10 @@ def _row(group: Group) -> dict[str, str]:
     }
     if group.plain and group.run.method != PLAIN:
         row["Plain accuracy, %"] = _accuracy(group.plain)
-        row["Gap, points"] = _mean(group.points_gained(), "+", 1)
+        row["Gap, points"] = spread(group.points_gained(), 1, "+")
         row["Plain loss"] = _loss(group.plain)
         row["Gap in loss"] = f"{group.loss_gap():+.1%}"
+        row[_INTERVAL] = str(group.losses())
     return row
 
 
@@ -169,15 +184,8 @@ def _setting(run: Run) -> str:
 
 
 def _accuracy(results: list[Result]) -> str:
-    return _mean([100 * result.accuracy for result in results], "", 1)
+    return spread([100 * result.accuracy for result in results], 1)
 
 
 def _loss(results: list[Result]) -> str:
-    return _mean([result.loss for result in results], "", 3)
-
-
-def _mean(values: list[float], sign: str, digits: int) -> str:
-    mean = f"{fmean(values):{sign}.{digits}f}"
-    # A run that diverged has a loss of NaN, which `stdev` refuses.
-    has_spread = len(values) > 1 and all(map(math.isfinite, values))
-    return f"{mean} ± {stdev(values):.{digits}f}" if has_spread else mean
+    return spread([result.loss for result in results], 3)

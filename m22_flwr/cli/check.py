@@ -2,13 +2,14 @@
 
 import math
 from argparse import Namespace
+from itertools import product
 from pathlib import Path
 
 from m22_flwr.cli.terminal import print_markdown, say
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.check import output, runs, verdict
 from m22_flwr.experiment.check.app import App
-from m22_flwr.experiment.check.runs import Run
+from m22_flwr.experiment.check.runs import AppRunner, Job, Run
 from m22_flwr.experiment.check.verdict import Finding
 from m22_flwr.experiment.errors import RunError
 
@@ -16,43 +17,30 @@ _EXIT_CODES = {"passes": 0, "unclear": 3, "harms": 4}
 _MOST_SEEDS = 1000
 
 
-class _Runs:
-    """Performs the runs that the folder lacks, and says so."""
-
-    def __init__(self, app: App, out: Path, total: int) -> None:
-        self._app, self._folder = app, out / f"app-{app.fingerprint()}"
-        self._count, self._total = 0, total
-
-    def get(self, setting: str, seed: int, suffix: str = "") -> Run:
-        folder = self._folder / f"{setting}-seed-{seed}{suffix}"
-        found, self._count = runs.stored(folder), self._count + 1
-        say(f"[{self._count}/{self._total}] {folder.name}{': done before' if found else ''}")
-        return found or runs.perform(self._app, setting, seed, folder)
-
-
 def execute(arguments: Namespace) -> int:
     """Run all pairs, report them, and return the exit code of the worst verdict."""
     if not (1 <= arguments.seeds <= _MOST_SEEDS and 0 <= arguments.tolerance < math.inf):
         raise SettingsError(f"--seeds must be 1 to {_MOST_SEEDS}, and --tolerance 0 or more.")
+    if arguments.jobs < 1:
+        raise SettingsError("--jobs must be 1 or more.")
     app = App.read(arguments.app, arguments.set, arguments.nodes)
     out = arguments.out or Path("runs", f"check-{app.folder.name}")
     settings = list(dict.fromkeys(arguments.quality or [runs.AS_WRITTEN]))
-    source = _Runs(app, out, 1 + arguments.seeds * (1 + len(settings)))
+    folder = out / f"app-{app.fingerprint()}"
 
-    first = source.get("exact", 0)
+    # One exact run is done twice, before all others: it shows the metrics, and whether pairs hold.
+    twins = [Job(folder / f"exact-seed-0{suffix}", "exact", 0) for suffix in ("", "-again")]
+    _perform(app, twins, arguments.jobs)
+    first, again = (job.result() for job in twins)
     metrics = verdict.directions(first, arguments.higher, arguments.lower)
-    fault = verdict.pairing_fault(first, source.get("exact", 0, "-again"), metrics)
-    done: dict[str, list[Run]] = {"exact": [first]} | {setting: [] for setting in settings}
-    failures: dict[str, str] = {}
-    for seed in range(arguments.seeds):
-        if seed:
-            done["exact"].append(source.get("exact", seed))
-        for setting in (each for each in settings if each not in failures):
-            try:
-                done[setting].append(source.get(setting, seed))
-            except RunError as error:
-                failures[setting] = f"It fails where the exact run does not: {error}"
+    fault = verdict.pairing_fault(first, again, metrics)
 
+    jobs = _pairs(folder, settings, arguments.seeds)
+    failures = _perform(app, jobs, arguments.jobs)
+    done = {
+        setting: [job.result() for job in jobs if job.setting == setting and job.finished]
+        for setting in ("exact", *settings)
+    }
     findings = [
         Finding(setting=setting, outcome="harms", verdict=failures[setting])
         if setting in failures
@@ -67,6 +55,28 @@ def execute(arguments: Namespace) -> int:
         print_markdown(table.columns, table.rows)
     print(*lines, f"The curves are in {page}", sep="\n")
     return max(_EXIT_CODES[each.outcome] for each in findings)
+
+
+def _pairs(folder: Path, settings: list[str], seeds: int) -> list[Job]:
+    """Return the jobs, seed by seed. A setting that fails on the first seed is given up."""
+    jobs: list[Job] = []
+    for seed, setting in product(range(seeds), ("exact", *settings)):
+        needs = tuple(job for job in jobs if (job.setting, job.seed) == (setting, 0))
+        jobs.append(Job(folder / f"{setting}-seed-{seed}", setting, seed, needs))
+    return jobs
+
+
+def _perform(app: App, jobs: list[Job], slots: int) -> dict[str, str]:
+    """Return the verdict on each setting that fails. Raises `RunError` if an exact run does."""
+    runner = AppRunner(app, jobs, slots, say)
+    runner.work()
+    verdicts: dict[str, str] = {}
+    for job, reason in runner.failures.items():
+        failure = f"the run {job.name} failed. {reason}"
+        if job.setting == "exact":
+            raise RunError(failure)
+        verdicts.setdefault(job.setting, f"It fails where the exact run does not: {failure}")
+    return verdicts
 
 
 def _warnings(fault: str | None, exact: Run) -> list[str]:

@@ -159,6 +159,7 @@ def _add_check_arguments(check: ArgumentParser) -> None:
     )
     add("--nodes", type=int, help="how many nodes there are (default: the app's, or 2)")
     add("--seeds", type=int, default=3, help="how many pairs to run (default: 3)")
+    add("--jobs", type=int, default=1, help="how many runs go on at once (default: 1)")
     add("--tolerance", type=float, default=2, metavar="PERCENT", help="harm allowed (default: 2)")
     for word in ("higher", "lower"):
         summary = f"judge by this metric, of which {word} is better; may be repeated"

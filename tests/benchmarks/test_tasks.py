@@ -153,6 +153,7 @@ def test_warnings_are_kept_and_a_run_without_replies_is_not(run, monkeypatch):
         ("--methods plain --server-lr 0", "above 0"),
         ("--methods plain --server-lr 2 --strategy fedadam", "is for fedavg"),
         ("--methods plain --rounds-factor 0", "1 or more"),
+        ("--methods plain --jobs 0", "1 or more"),
         ("--methods adaptive-base --tasks silos", "silos has no pretrained base"),
         ("--methods m22:0.00001 --tasks speakers", "smallest rate"),
     ],
@@ -169,8 +170,10 @@ def test_the_table_pairs_seeds(tmp_path, capsys):
             save(
                 made_up(Run("silos", "adaptive-both", seed), coded, 1.1 * seed, (75, 25)), tmp_path
             )
-    main(["table", "both-ways", "--out", str(tmp_path)])
+    main(["table", "both-ways", "--out", str(tmp_path), "--page", str(tmp_path / "page")])
     printed = capsys.readouterr()
+    # The gaps are 6.7% and 13.3% of the mean. Student's factor is 12.71.
+    assert "+10.00% ± 42.35" in (tmp_path / "page" / "report.html").read_text(encoding="utf-8")
     accuracies = "| 1 2 | 55.0 ± 7.1 | 53.0 ± 5.7 | -2.0 ± 1.4 "
     losses = "| 1.500 ± 0.707 | 1.650 ± 0.778 | +10.0% "
     assert accuracies + losses + "| 2 | 32 | 34 | 1.9 |" in printed.out

@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from m22_flwr.experiment.check.runs import FORMAT, Run
-from m22_flwr.experiment.check.verdict import CONFIDENCE, Finding, shown
+from m22_flwr.experiment.check.verdict import Finding
 from m22_flwr.experiment.files import write_text
+from m22_flwr.experiment.paired.statistics import CONFIDENCE
 from m22_flwr.experiment.plots import COLOURS, new_figure
 from m22_flwr.experiment.report.sheet import Sheet, Table
 from m22_flwr.text import format_bytes
@@ -35,7 +36,7 @@ def tables(findings: Sequence[Finding]) -> list[Table]:
             each.setting,
             f"{gap.exact:.4g}" + f" ± {gap.exact_spread:.2g}" * math.isfinite(gap.exact_spread),
             f"{gap.compressed:.4g}",
-            shown(gap),
+            str(gap),
         ]
         for each in findings
         for gap in each.gaps

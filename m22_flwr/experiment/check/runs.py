@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from importlib.util import find_spec
@@ -16,6 +16,7 @@ from typing import Self
 from m22_flwr.experiment.check.app import App
 from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.files import write_text
+from m22_flwr.experiment.paired.runner import Runner
 from m22_flwr.flower.run_config import QUALITY_VARIABLE
 from m22_flwr.ledger import Ledger
 
@@ -78,37 +79,96 @@ def stored(folder: Path) -> Run | None:
     return None
 
 
-def perform(app: App, setting: str, seed: int, folder: Path) -> Run:
-    """Run the app in `folder`. Raises `RunError` if it fails, or if no node has trained."""
-    folder.mkdir(parents=True, exist_ok=True)
-    quality = "" if setting == AS_WRITTEN else setting
-    config = dict(app.config)
-    declared = [key for key in config if key.lower().replace("_", "-") == "m22-quality"]
-    if quality:
-        config |= dict.fromkeys(declared, quality)
-    spec = asdict(app) | {"folder": str(app.folder), "config": config, "seed": seed}
-    write_text(folder / SPEC_FILE, json.dumps(spec | {"uses_torch": _uses_torch(app)}))
-    environment = os.environ | {
-        QUALITY_VARIABLE: str(config[declared[0]]) if declared else quality,
-        "FLWR_TELEMETRY_ENABLED": "0",
-        "PYTHONHASHSEED": "0",
-        "PYTHONUNBUFFERED": "1",
-    }
-    with (folder / _LOG_FILE).open("wb") as log:
-        command = [sys.executable, "-P", "-m", f"{__package__}.runner"]
-        subprocess.run(
-            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
-        )
-    run = stored(folder)
-    if run is not None and run.unused < run.trainings:
+@dataclass(frozen=True)
+class Job:
+    """The run of a setting and a seed. It is not tried if a run that it `needs` has failed."""
+
+    folder: Path
+    setting: str
+    seed: int
+    needs: Sequence["Job"] = ()
+
+    @property
+    def name(self) -> str:
+        return self.folder.name
+
+    @property
+    def finished(self) -> bool:
+        """A run in which no node has trained is none."""
+        run = stored(self.folder)
+        return run is not None and run.unused < run.trainings
+
+    def result(self) -> Run:
+        run = stored(self.folder)
+        assert run is not None
         return run
-    (folder / _RESULT_FILE).unlink(missing_ok=True)
-    text = (folder / _LOG_FILE).read_text(encoding="utf-8", errors="replace")
-    lines = re.sub(r"\x1b\[\d+m", "", text).splitlines()
-    if run is not None:
-        lines = [line for line in lines if "goes without node" in line][:1]
-    heading = f"the run {folder.name} failed. {folder / _LOG_FILE} says:"
-    raise RunError("\n  ".join([heading, *lines[-_LOG_LINES_SHOWN:]]))
+
+
+class _Process:
+    """The app, in a process of its own."""
+
+    def __init__(self, folder: Path, environment: Mapping[str, str]) -> None:
+        self._folder = folder
+        command = [sys.executable, "-P", "-m", f"{__package__}.runner"]
+        with (folder / _LOG_FILE).open("wb") as log:
+            self._process = subprocess.Popen(
+                command,
+                cwd=folder,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
+
+    @property
+    def ended(self) -> bool:
+        return self._process.poll() is not None
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.wait()
+
+    def failure(self) -> str:
+        log = self._folder / _LOG_FILE
+        text = log.read_text(encoding="utf-8", errors="replace")
+        lines = re.sub(r"\x1b\[\d+m", "", text).splitlines()
+        if stored(self._folder) is not None:
+            lines = [line for line in lines if "goes without node" in line][:1]
+        return "\n  ".join([f"{log} says:", *lines[-_LOG_LINES_SHOWN:]])
+
+
+class AppRunner(Runner[Job, _Process]):
+    """Runs an app. Runs that go on at once share the cores out."""
+
+    def __init__(
+        self, app: App, jobs: Sequence[Job], slots: int, say: Callable[[str], None]
+    ) -> None:
+        super().__init__(jobs, slots, say)
+        self._app = app
+
+    def start(self, job: Job) -> _Process:
+        if failed := [need.name for need in job.needs if not need.finished]:
+            raise RunError(f"it is left out, as {failed[0]} has failed")
+        job.folder.mkdir(parents=True, exist_ok=True)
+        (job.folder / _RESULT_FILE).unlink(missing_ok=True)
+        quality = "" if job.setting == AS_WRITTEN else job.setting
+        app, config = self._app, dict(self._app.config)
+        declared = [key for key in config if key.lower().replace("_", "-") == "m22-quality"]
+        if quality:
+            config |= dict.fromkeys(declared, quality)
+        spec = asdict(app) | {"folder": str(app.folder), "config": config, "seed": job.seed}
+        write_text(job.folder / SPEC_FILE, json.dumps(spec | {"uses_torch": _uses_torch(app)}))
+        environment = os.environ | {
+            QUALITY_VARIABLE: str(config[declared[0]]) if declared else quality,
+            "FLWR_TELEMETRY_ENABLED": "0",
+            "PYTHONHASHSEED": "0",
+            "PYTHONUNBUFFERED": "1",
+        }
+        if self.slots > 1:
+            threads = max((os.cpu_count() or 1) // self.slots, 1)
+            environment.setdefault("OMP_NUM_THREADS", str(threads))
+        self.tell(job, "starts")
+        return _Process(job.folder, environment)
 
 
 def _uses_torch(app: App) -> bool:

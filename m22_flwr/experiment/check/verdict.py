@@ -7,16 +7,15 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy.stats import t as student
 
 from m22_flwr.checks import suggestion
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.check.runs import Run
+from m22_flwr.experiment.paired.statistics import PairedGap, paired_gap
 
 Outcome: TypeAlias = Literal["passes", "unclear", "harms"]
 Better: TypeAlias = Literal["higher", "lower"]
 
-CONFIDENCE = 0.95
 _WORDS: dict[Better, str] = {
     "lower": "loss|error|err|perplexity|ppl|mse|rmse|mae|mape|wer|cer|nll",
     "higher": "accuracy|acc|f1|auc|auroc|score|precision|recall|iou|miou|dice|r2|bleu|rouge|map",
@@ -24,19 +23,12 @@ _WORDS: dict[Better, str] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Gap:
+class Gap(PairedGap):
     """One metric after the last round, over all seeds."""
 
     metric: str
     #: None for a metric that is shown, but not judged.
     better: Better | None
-    exact: float
-    #: The standard deviation of the exact runs: what another seed does to the metric.
-    exact_spread: float
-    compressed: float
-    #: Compressed less exact, in percent of exact: the mean, and half the width of its interval.
-    percent: float
-    margin: float
 
     @property
     def harm(self) -> float:
@@ -102,23 +94,9 @@ def pairing_fault(first: Run, again: Run, metrics: Mapping[str, Better]) -> str 
 
 
 def gap(metric: str, better: Better | None, exact: Sequence[Run], ours: Sequence[Run]) -> Gap:
-    """Return the paired gap, with Student's interval. One pair has an endless one."""
-    plain, compressed = (np.array([run.last(metric) for run in runs]) for runs in (exact, ours))
-    with np.errstate(all="ignore"):
-        percents = np.where(compressed == plain, 0, 100 * (compressed - plain) / abs(plain.mean()))
-        spread, margin = math.nan, math.inf
-        if (count := len(percents)) > 1:
-            spread, factor = plain.std(ddof=1), student.ppf((1 + CONFIDENCE) / 2, count - 1)
-            margin = factor * percents.std(ddof=1) / math.sqrt(count)
-        return Gap(
-            metric=metric,
-            better=better,
-            exact=float(plain.mean()),
-            exact_spread=float(spread),
-            compressed=float(compressed.mean()),
-            percent=float(percents.mean()),
-            margin=float(margin),
-        )
+    """Return the gap in a metric's last value."""
+    found = paired_gap(*([run.last(metric) for run in runs] for runs in (exact, ours)))
+    return Gap(metric=metric, better=better, **vars(found))
 
 
 def judge(
@@ -137,7 +115,7 @@ def judge(
     judged = (each for each in gaps if each.better)
     worst = max(judged, key=lambda each: (order.index(each.outcome(tolerance)), each.harm))
     up, down, plain = np.mean([(r.up_bytes, r.down_bytes, r.plain_bytes) for r in ours], axis=0)
-    outcome, change = worst.outcome(tolerance), f"{worst.metric} changes by {shown(worst)}"
+    outcome, change = worst.outcome(tolerance), f"{worst.metric} changes by {worst}"
     saving = f"{plain / (up + down):.1f} times fewer bytes"
     unclear = f"Too few seeds to tell whether it is within {tolerance:g}%: {change}"
     remedy = "remove the seeds that the app fixes" if ignores_seeds else "raise --seeds"
@@ -155,11 +133,3 @@ def judge(
         down_bytes=float(down),
         plain_bytes=float(plain),
     )
-
-
-def shown(found: Gap) -> str:
-    """Return a gap such as `-0.4% ± 0.3`."""
-    if not math.isfinite(found.percent):
-        return "no number"
-    margin = f" ± {found.margin:.2f}" if math.isfinite(found.margin) else ""
-    return f"{found.percent:+.2f}%{margin}"

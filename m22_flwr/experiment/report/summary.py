@@ -1,10 +1,10 @@
 """Group results into panels and curves, and reduce each curve to a line of the table."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
+from m22_flwr.experiment.paired.statistics import spread
 from m22_flwr.experiment.report.results import FINISHED, Result
 from m22_flwr.text import format_bytes
 
@@ -160,13 +160,3 @@ def _downlink_rate(run: Run) -> float:
 
 def _nominal_bits(run: Run) -> float:
     return sum(row.nominal_bits or 0 for row in run) / sum(row.replies for row in run)
-
-
-def spread(values: Sequence[float], digits: int) -> str:
-    """Return the mean ± the sample standard deviation. A diverged run's loss can be anything."""
-    mean = sum(values) / len(values)
-    style = f".{digits}f" if abs(mean) < 1e6 else ".2g"
-    if len(values) == 1 or not math.isfinite(mean):
-        return format(mean, style)
-    deviation = math.hypot(*(value - mean for value in values)) / math.sqrt(len(values) - 1)
-    return f"{mean:{style}} ± {deviation:{style}}"

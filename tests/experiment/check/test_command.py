@@ -10,7 +10,6 @@ from m22_flwr.cli.main import main
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.check import runs
 from m22_flwr.experiment.check.app import App
-from m22_flwr.experiment.errors import RunError
 from tests.experiment.check import apps
 
 
@@ -21,7 +20,7 @@ def check(tmp_path, code, *flags):
 
 
 def test_a_numpy_client_app_is_paired_and_passes_and_the_check_resumes(tmp_path, capsys):
-    flags = "--quality", "HIGH", "--seeds", "2", "--tolerance", "10"
+    flags = "--quality", "HIGH", "--seeds", "2", "--tolerance", "10", "--jobs", "2"
     status, result = check(tmp_path, apps.NUMPY_CLIENT, *flags)
     [finding] = result["findings"]
     assert (status, result["is_paired"], finding["outcome"]) == (0, True, "passes")
@@ -37,7 +36,7 @@ def test_a_numpy_client_app_is_paired_and_passes_and_the_check_resumes(tmp_path,
     assert "high: It trains within 10% of the exact run" in capsys.readouterr().out
 
     assert check(tmp_path, apps.NUMPY_CLIENT, *flags) == (status, result)
-    assert capsys.readouterr().out.count("done before") == 5
+    assert capsys.readouterr().out.count("done before, 0 to do") == 2
     [ledger] = (tmp_path / "out").glob("*/high-seed-0/ledger.csv")
     assert main(["report", str(ledger)]) == 0
     assert "8 of 8 replies used" in capsys.readouterr().out
@@ -69,8 +68,12 @@ def test_it_says_when_an_app_cannot_be_paired_and_when_seeds_are_too_few(tmp_pat
 )
 def test_a_run_that_cannot_be_judged_names_its_cause(tmp_path, code, nodes, cause):
     app = App.read(apps.write_app(tmp_path / "app", code), [], nodes)
-    with pytest.raises(RunError, match=cause):
-        runs.perform(app, "exact", 0, tmp_path / "run")
+    first = runs.Job(tmp_path / "first", "exact", 0)
+    second = runs.Job(tmp_path / "second", "exact", 1, needs=(first,))
+    runner = runs.AppRunner(app, [first, second], 2, print)
+    runner.work()
+    assert cause in runner.failures[first]
+    assert runner.failures[second] == "it is left out, as first has failed"
 
 
 def test_an_app_is_read_however_it_was_saved_and_a_change_gets_new_runs(tmp_path):

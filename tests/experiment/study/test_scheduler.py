@@ -6,6 +6,7 @@ import pytest
 
 from m22_flwr.errors import BudgetError
 from m22_flwr.experiment.launch.launcher import Launch
+from m22_flwr.experiment.paired import runner
 from m22_flwr.experiment.runs.folder import RunFolder
 from m22_flwr.experiment.runs.preflight import preflight
 from m22_flwr.experiment.settings import Settings
@@ -49,7 +50,7 @@ def lab(tmp_path, monkeypatch):
         return scheduler.Scheduler(study, lab.out, print, lambda *bar: lab.bars.append(bar)).run()
 
     monkeypatch.setattr(scheduler, "Launch", InstantLaunch)
-    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0)
+    monkeypatch.setattr(runner, "POLL_SECONDS", 0)
     monkeypatch.setattr(scheduler, "_BYTES_PER_RUN", {"ray": 1})
     monkeypatch.setattr(scheduler, "study_seconds", lambda jobs, slots: 100 * len(jobs) / slots)
     lab.compare = compare
