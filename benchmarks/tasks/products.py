@@ -1,6 +1,7 @@
 """Matrix products through oneDNN, in float32 as before.
 
-torch gives them to MKL, which is half as fast on AMD's processors. Only the rounding differs.
+torch gives them to MKL, which leaves the AVX-512 of AMD's processors unused, and so is half as
+fast there. Only the rounding differs.
 """
 
 import warnings
@@ -16,9 +17,10 @@ _LEAST_WORK = 1 << 20
 
 @contextmanager
 def fast_products() -> Iterator[None]:
-    """Within this block, `mm` and `addmm` use oneDNN, if this build of torch has it."""
+    """Within this block, `mm` and `addmm` use oneDNN, where it and AVX-512 are there."""
     kernels = torch.library.Library("aten", "IMPL")  # type: ignore[no-untyped-call]
-    if hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+    has_wide_vectors = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    if has_wide_vectors and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
         with warnings.catch_warnings(action="ignore"):  # torch warns of any replaced kernel.
             kernels.impl("mm", _product, "CPU")  # type: ignore[no-untyped-call]
             kernels.impl("addmm", _product_and_sum, "CPU")  # type: ignore[no-untyped-call]

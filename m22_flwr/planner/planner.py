@@ -102,6 +102,7 @@ class Planner:
             down = self.downlink and self.downlink_setting(self.situation.round, node, model)
             situation = replace(
                 self.situation,
+                last_round=self.last_round,
                 may_fold=isinstance(down, Adaptive),
                 reads_steps=self.situation.reads_steps
                 and isinstance(down, Adaptive)
