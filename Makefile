@@ -37,7 +37,8 @@ install: $(INSTALLED)
 # Rebuild docs/figures/, and the tables of the README and the manual, from results/.
 figures: $(INSTALLED)
 	$(BIN)/python -m benchmarks.publish
-	$(BIN)/python -m benchmarks.tasks plot
+	$(BIN)/python -m benchmarks.tasks plot codecs
+	$(BIN)/python -m benchmarks.tasks plot qualities
 	$(BIN)/m22 levels --out docs/figures
 	$(BIN)/m22 fits --redraw results/fits --out docs/figures
 	for table in $(wildcard results/*.csv); do \

@@ -25,6 +25,7 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "tasks-in-short": training.in_short,
     "tasks": training.tasks,
     "further-tasks": training.further_tasks,
+    "qualities": training.qualities,
     "secure": training.secure,
     "node-round": speed.node_round,
     "scaling": speed.scaling,

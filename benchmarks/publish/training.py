@@ -1,6 +1,7 @@
 """Figures from training in one process: the tasks, and secure aggregation."""
 
 import math
+from collections import defaultdict
 from pathlib import Path
 from statistics import fmean
 from textwrap import fill
@@ -40,6 +41,21 @@ def tasks(results: Path) -> str:
 
 def further_tasks(results: Path) -> str:
     return _table(_of(results, "no-base", "long", "held-out", "strategies"))
+
+
+def qualities(results: Path) -> str:
+    """A row for each task, with its gap in loss and its saving at "high" and at "low"."""
+    cells: dict[str, dict[str, list[str]]] = defaultdict(dict)
+    for group in grouped(_of(results, "high", "qualities")):
+        if group.run.method != PLAIN:
+            cells[group.run.task][links(group.run.method)[0].quality] = [
+                f"{group.loss_gap():+.2%}, {fmean(group.points_gained()):+.1f}",
+                f"{group.times_smaller():,.0f}",
+            ]
+    rows = [[task, *own["high"], *own.get("low", ["", ""])] for task, own in cells.items()]
+    high = [g.loss_gap() for g in grouped(_of(results, "high")) if g.run.method != PLAIN]
+    titles = "Task", "High: gap in loss, points", "Times smaller", "Low: gaps", "Times smaller"
+    return table(titles, [*rows, ["Mean", f"{fmean(high):+.2%}", "", "", ""]])
 
 
 def language(results: Path) -> str:

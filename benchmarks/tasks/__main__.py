@@ -3,7 +3,7 @@
     python -m benchmarks.tasks run both-ways --data-dir DATA
     python -m benchmarks.tasks run --tasks silos --methods plain unbiased:0.3 --data-dir DATA
     python -m benchmarks.tasks table both-ways
-    python -m benchmarks.tasks plot
+    python -m benchmarks.tasks plot qualities
 
 A run takes one core, and --jobs go on at once. Finished runs are skipped, so start the same command
 again after an interruption. DATA holds:
@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True)
     run = commands.add_parser("run", help="train suites, or any tasks with any methods")
     table = commands.add_parser("table", help="print finished runs as Markdown")
-    plot = commands.add_parser("plot", help="draw the suite `codecs`: accuracy lost against bits")
+    plot = commands.add_parser("plot", help="draw the suite `codecs` or `qualities`")
     for command, function in ((run, _run), (table, _table), (plot, _plot)):
         command.set_defaults(command=function)
         command.add_argument(
@@ -78,7 +78,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--encoder", default=ENCODER, help="a name or a folder; default: %(default)s")
     run.add_argument("--verbose", action="store_true", help="show what M22 logs in each round")
     table.add_argument("--page", type=Path, metavar="FOLDER", help="also write an HTML page")
-    plot.add_argument("--figure", type=Path, default=Path("docs/figures/accuracy-by-bits.svg"))
+    plot.add_argument("suite", nargs="?", choices=("codecs", "qualities"), default="codecs")
+    plot.add_argument("--figure", type=Path, help="default: a file in docs/figures")
     return parser
 
 
@@ -143,10 +144,15 @@ def _table(args: argparse.Namespace) -> None:
 
 
 def _plot(args: argparse.Namespace) -> None:
-    from benchmarks.tasks.plot import plot
+    from benchmarks.tasks.plot import accuracy_by_bits, loss_by_bytes, plot
 
-    plot(args.out, SUITES["codecs"], args.figure)
-    print(f"Wrote {args.figure}")
+    draw, name = {
+        "codecs": (accuracy_by_bits, "accuracy-by-bits.svg"),
+        "qualities": (loss_by_bytes, "loss-by-bytes.svg"),
+    }[args.suite]
+    path = args.figure or Path("docs/figures", name)
+    plot(args.out, SUITES[args.suite], path, draw)
+    print(f"Wrote {path}")
 
 
 if __name__ == "__main__":

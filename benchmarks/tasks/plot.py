@@ -1,6 +1,6 @@
-"""Accuracy lost against the uplink's bits: a panel for each task, and a line for each codec."""
+"""The pictures of the suites `codecs` and `qualities`, with a panel for each task."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean
 
@@ -9,25 +9,51 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from benchmarks.tasks.errors import BenchmarkError
 from benchmarks.tasks.methods import CODECS, PLAIN, links
-from benchmarks.tasks.results import Run
+from benchmarks.tasks.results import Result, Run
 from benchmarks.tasks.table import Group, finished, grouped
 from m22_flwr.experiment.plots import COLOURS, new_figure, save_figure
 
 
-def plot(folder: Path, runs: Sequence[Run], path: Path) -> None:
+def plot(
+    folder: Path, runs: Sequence[Run], path: Path, draw: Callable[[Axes, list[Group]], None]
+) -> None:
     """Draw those of `runs` that are finished. Bits are as measured, over the whole run."""
     groups = [g for g in grouped(finished(folder, runs)) if g.plain and g.run.method != PLAIN]
     if not groups:
-        raise BenchmarkError(f"{folder} has no codec's run with its plain one. Use `run codecs`.")
+        raise BenchmarkError(f"{folder} has no run of this suite with its plain one. Use `run`.")
     tasks = list(dict.fromkeys(group.run.task for group in groups))
-    figure, panels = new_figure(len(tasks), size=(4.5 * len(tasks), 3.6))
+    figure, panels = new_figure(len(tasks), size=(min(4.5 * len(tasks), 10.5), 3.6))
     for task, axes in zip(tasks, panels, strict=True):
-        _draw(axes, [group for group in groups if group.run.task == task])
+        draw(axes, [group for group in groups if group.run.task == task])
     path.parent.mkdir(parents=True, exist_ok=True)
     save_figure(figure, path)
 
 
-def _draw(axes: Axes, groups: list[Group]) -> None:
+def loss_by_bytes(axes: Axes, groups: list[Group]) -> None:
+    """A point for each quality."""
+    points = sorted(
+        (fmean(map(_megabytes, g.results)), g.losses().compressed, links(g.run.method)[0].quality)
+        for g in groups
+    )
+    plain = groups[0].losses().exact
+    axes.axhline(plain, color=COLOURS[0], linewidth=0.8, linestyle="--", label="Plain FedAvg")
+    sizes, losses, _ = zip(*points, strict=True)
+    axes.plot(sizes, losses, color=COLOURS[1], marker="o", label="Adaptive(quality=…)")
+    for size, loss, quality in points:
+        axes.annotate(quality, (size, loss), xytext=(4, 6), textcoords="offset points")
+    axes.set_title(f"{groups[0].run.task}, with a base", fontsize="medium")
+    axes.set(xscale="log", xlabel="A whole run, up and down, MB", ylabel="Test loss")
+    axes.margins(x=0.17, y=0.12)
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.legend(frameon=False)
+
+
+def _megabytes(result: Result) -> float:
+    return sum(each.uplink_bytes + each.downlink_bytes for each in result.rounds) / 1e6
+
+
+def accuracy_by_bits(axes: Axes, groups: list[Group]) -> None:
+    """A line for each codec of the uplink."""
     axes.axhline(0, color=COLOURS[0], linewidth=0.8)
     for (name, label), colour, marker in zip(CODECS.items(), COLOURS[1:], "os^D", strict=False):
         points = sorted(

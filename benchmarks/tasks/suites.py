@@ -10,6 +10,7 @@ from benchmarks.tasks.results import Run
 
 #: Seed 0 is for tuning, and is never reported.
 SEEDS = (1, 2, 3)
+_AT_EACH_QUALITY = "finetune", "phones", "poets"
 _PLOTTED_RATES = {"speakers": (0.1, 0.3), "finetune": (0.01, 0.03)}
 
 
@@ -32,20 +33,31 @@ def cross(
     return runs
 
 
-def _on_fresh_seeds(tasks: Iterable[str], method: str) -> list[Run]:
+def _on_fresh_seeds(tasks: Iterable[str], method: str, seeds: Iterable[int] = SEEDS) -> list[Run]:
     """`Adaptive` was also tuned on seeds 1 and 2 of finetune, so 4 and 5 take their place."""
-    runs = cross(tasks, [PLAIN, method], SEEDS)
+    runs = cross(tasks, [PLAIN, method], seeds)
     return [replace(r, seed=r.seed + 3) if r.task == "finetune" and r.seed < 3 else r for r in runs]
 
 
+_FROM_SCRATCH = [task for task in MAIN_TASKS if task not in WITH_BASE]
+_PRETRAINED = [task for task in MAIN_TASKS if task in WITH_BASE]
 SUITES = {
     "both-ways": [
-        *_on_fresh_seeds([task for task in MAIN_TASKS if task not in WITH_BASE], ADAPTIVE_BOTH),
+        *_on_fresh_seeds(_FROM_SCRATCH, ADAPTIVE_BOTH),
         *cross(["speakers"], [PLAIN, ADAPTIVE_BOTH], SEEDS, constant_lr=True),
     ],
-    "base": _on_fresh_seeds([task for task in MAIN_TASKS if task in WITH_BASE], ADAPTIVE_BASE),
+    "base": _on_fresh_seeds(_PRETRAINED, ADAPTIVE_BASE),
+    "high": [
+        *_on_fresh_seeds(_FROM_SCRATCH, f"{ADAPTIVE_BOTH}@high", SEEDS[:1]),
+        *_on_fresh_seeds(_PRETRAINED, f"{ADAPTIVE_BASE}@high", SEEDS[:1]),
+    ],
+    "qualities": [
+        run
+        for quality in ("@exact", "@high", "", "@low")
+        for run in _on_fresh_seeds(_AT_EACH_QUALITY, ADAPTIVE_BASE + quality, SEEDS[:1])
+    ],
     "no-base": cross(["phones", "finetune", "clinics"], [PLAIN, ADAPTIVE_BOTH], SEEDS[-1:]),
-    "long": cross(["phones"], [PLAIN, ADAPTIVE_BASE], rounds_factor=3),
+    "long": cross(["phones"], [PLAIN, ADAPTIVE_BASE], SEEDS, rounds_factor=3),
     "held-out": cross([task for task in HELD_OUT if task not in WITH_BASE], [PLAIN, ADAPTIVE_BOTH]),
     "language": [
         *cross(["poets"], [PLAIN, ADAPTIVE_BASE], SEEDS),

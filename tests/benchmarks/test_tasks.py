@@ -210,6 +210,14 @@ def test_the_plot_has_a_line_for_each_codec_that_ran(tmp_path):
     assert [name in drawn for name in ("M22Plus", "NNCodec", "Unbiased")] == [True, True, False]
 
 
+def test_the_picture_of_the_qualities_names_each_that_ran(tmp_path):
+    for method in ("plain", "adaptive-base", "adaptive-base@low"):
+        save(made_up(Run("phones", method, 1), 0.4), tmp_path)
+    main(["plot", "qualities", "--out", str(tmp_path), "--figure", str(tmp_path / "plot.svg")])
+    drawn = (tmp_path / "plot.svg").read_text()
+    assert [f">{name}<" in drawn for name in ("normal", "low", "high")] == [True, True, False]
+
+
 def test_results_that_are_missing_or_of_another_version_are_refused(tmp_path):
     with pytest.raises(SystemExit, match="none of these results"):
         main(["table", "--out", str(tmp_path)])
