@@ -15,7 +15,7 @@ from m22_flwr.codecs.base import Codec
 from m22_flwr.codecs.payload import MeasuredBody, PreviewedBody, compress, over_budget
 from m22_flwr.codecs.tensors.exact import pack_exact
 from m22_flwr.codecs.tensors.inputs import checked_floats
-from m22_flwr.codecs.tensors.measures import dot, energy, raw_bytes
+from m22_flwr.codecs.tensors.measures import energy, raw_bytes
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.sensitivity import Update, statistic_tolerances
 from m22_flwr.model.decoding import (
@@ -27,8 +27,9 @@ from m22_flwr.model.decoding import (
     with_gains,
 )
 from m22_flwr.model.difference import Form, plain_form, subtract
+from m22_flwr.model.gains import measured
 from m22_flwr.model.policy import Policy
-from m22_flwr.model.report import GAIN_UNIT, Report, Trailer
+from m22_flwr.model.report import Report, Trailer
 from m22_flwr.model.routes import Frame, Kind, Route
 from m22_flwr.model.routing import Routing
 from m22_flwr.model.shares import PART_ROUTE_BITS, Part, own_energy, rescale, share_out
@@ -138,7 +139,8 @@ def encode_model(
     if energies:
         given, parts = _given(routing, codec, energies)
 
-    has_gains = policy.shrinks and not (codec.lossless or codec._has_least_error)
+    is_scaled_already = codec._has_least_error and not policy.keeps_pace
+    has_gains = policy.shrinks and not (codec.lossless or is_scaled_already)
     gains = bytes(len(updates) if has_gains else 0)
     trailer = Trailer(report=Report() if energies else None, gains=gains, measurements=measurements)
     container, budget = _empty(routing, frame, codec, parts[0], trailer.pack(len(updates)))
@@ -159,7 +161,7 @@ def encode_model(
             decode_updates(container, frame, streams=codec._streams or is_split), frame
         )
     if has_gains or errors is None:
-        gains, errors = _measured(updates, arrived, has_gains=has_gains)
+        gains, errors = measured(updates, arrived, policy, has_gains=has_gains)
         arrived = with_gains(arrived, gains)
     if energies:
         trailer = replace(trailer, report=_report(routing, energies, errors, replaced), gains=gains)
@@ -272,20 +274,6 @@ def _part_room(part: Part, tensors: Tensors) -> int:
 def _pack_part(codec: Codec, body: Body) -> bytes:
     bare = Container(version=2, codec=codec.name, fingerprint=bytes(4), values=0, body=body).pack()
     return varint(len(bare)) + bare
-
-
-def _measured(meant: Stream, arrived: Stream, *, has_gains: bool) -> tuple[bytes, dict[str, float]]:
-    """The gains that leave the least error, if there are to be any, and each tensor's error."""
-    gains, errors = bytearray(), {}
-    for name, update in in_wire_order(meant).items():
-        true, found = np.asarray(update), np.asarray(arrived[name])
-        if has_gains:
-            total = energy(found)
-            best = round(GAIN_UNIT * dot(found, true) / total) if total else 0
-            gains.append(min(max(best, 0), 255))
-            found = found * np.float32(gains[-1] / GAIN_UNIT)
-        errors[name] = energy(np.asarray(true - found))
-    return bytes(gains), errors
 
 
 def _known_errors(

@@ -37,6 +37,9 @@ class Policy:
     #: Aim for the least error, whatever the codec: the decoder's result is the next reference.
     #: With a `subspace`, the update is taken to lie in it, and arrives unbiased.
     least_error: bool = False
+    #: With `least_error`: lengthen the decode until it goes as far along the update as that does.
+    #: Its error grows, but averages away over nodes, where a lag that all have would not.
+    keeps_pace: bool = False
     #: Use no values of the reference but those of `unchanged`, and give all tensors like precision.
     whole: bool = False
     #: Tensors that count as unchanged, and others that must travel exactly.
@@ -50,7 +53,7 @@ class Policy:
 
     @property
     def shrinks(self) -> bool:
-        """Whether a decode is scaled down to its least error, which makes it biased."""
+        """Whether a decode is scaled, tensor by tensor, which makes it biased."""
         return self.least_error and self.subspace is None
 
     def fold_noise(self, fold: int) -> float:

@@ -16,10 +16,10 @@ VALUES_FOR_EQUAL_NOISE = 140_000
 #: The most noise that any aggregate gets. No task has shown that a larger model bears more.
 MOST_NOISE = 12.0
 
-#: Rounds. Noise adds up over a run, while progress levels off. So a longer run bears less noise in
-#: each reply that is not folded, in proportion, and by at most this factor.
+#: Rounds. Noise adds up over a run, while progress levels off. So the replies and the changes of a
+#: longer run get less noise, by the root of its length, and by at most this factor.
 SHORT_RUN = 24
-MOST_FOR_LENGTH = 2.0
+MOST_FOR_LENGTH = 1.5
 
 #: The noise that a white update bears, over its own: there, both do the same harm. A concentration
 #: of κ allows (κ − 1)² more. Tuned on private SGD on the digits.

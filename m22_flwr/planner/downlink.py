@@ -139,6 +139,7 @@ def _chosen(
     averaging = 1 if is_shared or option.kind == "base" else situation.nodes
     change_rate = c.CHANGE_RATE + math.log2(max(option.age / averaging, 1)) / 4
     # A bit more leaves a quarter of the noise. Below the normal rates, a copy cannot keep up.
+    change_rate += math.log2(situation.care_for_length) / 2
     finer = record.finer_bits + max(-math.log2(c.HARM[settings.quality]) / 2, 0)
     short_share = ways.short_values / max(float_count(ways.folded), 1)
     folded_rate = (c.FOLDED_RATE + finer) * short_share
@@ -152,7 +153,12 @@ def _chosen(
         changed=M22Plus(rate=bounded(change_rate + extra, values, cap)),
         whole=Unbiased(rate=bounded(whole_rate + extra, values, None)),
         stepped=Unbiased(rate=c.FOLDED_RATE + finer),
-        policy=Policy(rates=rates, tolerance=tolerance(settings, record) / 2, max_rate=cap),
+        policy=Policy(
+            rates=rates,
+            tolerance=tolerance(settings, record) / 2,
+            max_rate=cap,
+            keeps_pace=averaging > 1,
+        ),
     )
 
 

@@ -51,6 +51,12 @@ class Situation:
     #: Whether it can send the model's steps, and so follow strong directions and fresh signs too.
     reads_steps: bool = False
 
+    @property
+    def care_for_length(self) -> float:
+        """By what factor a long run gets less noise. One of unknown length is judged as it goes."""
+        rounds = max(self.last_round or 0, self.round)
+        return min(math.sqrt(max(rounds / c.SHORT_RUN, 1)), c.MOST_FOR_LENGTH)
+
 
 @dataclass(frozen=True)
 class UplinkPlan:
@@ -77,7 +83,7 @@ def plan_uplink(
     capacity = harm * _capacity(record.moving or float_count(model), record.concentration)
     most_noise = harm * c.MOST_PUSHBACK / record.pushback if record.pushback else math.inf
     training_noise = min(max(record.training_noise, c.LEAST_TRAINING_NOISE), 1)
-    allowed = min(capacity * training_noise / _length(situation), most_noise)
+    allowed = min(capacity * training_noise / situation.care_for_length, most_noise)
     gain = record.noise_gain
     if record.noise is not None and record.reply_noise and record.fold == 1:
         gain = max(gain, record.noise / record.reply_noise)
@@ -111,12 +117,6 @@ def _capacity(moving: float, concentration: float | None) -> float:
     if concentration is None:
         return by_size
     return min(by_size, c.WHITE_NOISE + max(concentration - 1, 0) ** 2)
-
-
-def _length(situation: Situation) -> float:
-    """How many short runs this one lasts. Where the API does not tell, it is judged as it goes."""
-    rounds = max(situation.last_round or 0, situation.round)
-    return min(max(rounds / c.SHORT_RUN, 1), c.MOST_FOR_LENGTH)
 
 
 def travels_exactly(settings: Adaptive, model: Tensors) -> bool:

@@ -135,6 +135,27 @@ def test_an_older_reference_gets_more_bits_unless_nodes_average_its_error():
     assert rates == [2, 1]
 
 
+def test_only_nodes_that_average_their_errors_get_changes_that_keep_pace():
+    situations = {}, {"nodes": 1}, {"hearing": 1.0}
+    plans = (downlink(change("copy", 1), **each) for each in situations)
+    assert [plan.codecs.policy.keeps_pace for plan in plans] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("length", "care"),
+    [
+        ({"last_round": 24}, 1),
+        ({"last_round": 36}, 1.225),
+        ({"round": 36}, 1.225),
+        ({"round": 999}, 1.5),
+    ],
+)
+def test_a_long_run_gets_less_noise_in_both_directions(length, care):
+    assert noise(STEADY, replace(MEAN, **length)) == pytest.approx(2 / care, rel=0.02)
+    rate = downlink(change("copy", 1), **length).codecs.changed.rate
+    assert 4 ** (rate - 1) == pytest.approx(care, rel=0.02)
+
+
 def test_a_named_rate_is_for_each_round_that_was_missed():
     named = M22Plus(rate=0.5)
     assert downlink(change("copy", 3), setting=named).codecs.changed.rate == 1.5
