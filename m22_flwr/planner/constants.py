@@ -16,8 +16,8 @@ VALUES_FOR_EQUAL_NOISE = 140_000
 #: The most noise that any aggregate gets. No task has shown that a larger model bears more.
 MOST_NOISE = 12.0
 
-#: Rounds. Noise adds up over a run, while progress levels off. So the replies and the changes of a
-#: longer run get less noise, by the root of its length, and by at most this factor.
+#: Rounds. Noise adds up over a run, while progress levels off. So a longer run gets less noise, by
+#: at most this factor. Tuned.
 SHORT_RUN = 24
 MOST_FOR_LENGTH = 1.5
 

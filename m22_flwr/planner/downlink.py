@@ -152,7 +152,8 @@ def _chosen(
         folded=Unbiased(rate=bounded(folded_rate, float_count(ways.folded), cap)),
         changed=M22Plus(rate=bounded(change_rate + extra, values, cap)),
         whole=Unbiased(rate=bounded(whole_rate + extra, values, None)),
-        stepped=Unbiased(rate=c.FOLDED_RATE + finer),
+        # A wider subspace has less noise, so its steps bear more, and catching up costs no more.
+        stepped=Unbiased(rate=c.FOLDED_RATE / situation.widening_for_length + finer),
         policy=Policy(
             rates=rates,
             tolerance=tolerance(settings, record) / 2,

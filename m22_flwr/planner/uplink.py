@@ -53,9 +53,18 @@ class Situation:
 
     @property
     def care_for_length(self) -> float:
-        """By what factor a long run gets less noise. One of unknown length is judged as it goes."""
-        rounds = max(self.last_round or 0, self.round)
-        return min(math.sqrt(max(rounds / c.SHORT_RUN, 1)), c.MOST_FOR_LENGTH)
+        """The factor by which a long run's replies and changes get less noise."""
+        return min(math.sqrt(self._length), c.MOST_FOR_LENGTH)
+
+    @property
+    def widening_for_length(self) -> float:
+        """The same for a fold, whose noise adds up in step while its signs are held."""
+        return min(self._length, c.MOST_FOR_LENGTH)
+
+    @property
+    def _length(self) -> float:
+        """In short runs. One of unknown length is judged as it goes."""
+        return max(max(self.last_round or 0, self.round) / c.SHORT_RUN, 1)
 
 
 @dataclass(frozen=True)
@@ -95,6 +104,7 @@ def plan_uplink(
 
     folding = None
     if is_mean and situation.may_fold:
+        capacity /= situation.widening_for_length
         has_weights = aggregation is Aggregation.MEAN and situation.nodes <= c.MOST_DIRECTED_NODES
         if situation.reads_steps and has_weights and settings.max_rate is None:
             folding = with_directions(capacity, most_noise, situation.hearing, record)

@@ -156,6 +156,17 @@ def test_a_long_run_gets_less_noise_in_both_directions(length, care):
     assert 4 ** (rate - 1) == pytest.approx(care, rel=0.02)
 
 
+def test_a_long_run_folds_less_and_its_steps_go_down_coarser():
+    stepping = replace(FOLDING, reads_steps=True)
+    plans = (
+        plan_uplink(ADAPTIVE, LARGE, replace(stepping, last_round=last), Record(remainder=0.7))
+        for last in (24, 36, 999)
+    )
+    assert [plan.fold for plan in plans] == [12, 8, 8]
+    rates = [downlink(last_round=last).codecs.stepped.rate for last in (24, 36)]
+    assert rates == pytest.approx([2.3, 2.3 / 1.5])
+
+
 def test_a_named_rate_is_for_each_round_that_was_missed():
     named = M22Plus(rate=0.5)
     assert downlink(change("copy", 3), setting=named).codecs.changed.rate == 1.5
