@@ -3,7 +3,7 @@
     python -m benchmarks.billion [--millions 1000] [--rounds 3]
 
 It has `Adaptive()` both ways, and federated evaluation. The node has the initial model as a
-safetensors file, and takes made-up steps. It needs about 20 GB of memory and of disk. Linux only.
+safetensors file, and takes made-up steps. It needs about 16 GB of memory and of disk. Linux only.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from benchmarks.speed import common
 from benchmarks.tasks.methods import ADAPTIVE_BOTH
 from m22_flwr.arrays import Array
 from m22_flwr.codecs import float_count
+from m22_flwr.store.base import as_arrays
 
 _TENSORS = 64
 _SPREAD = 0.07
@@ -45,9 +46,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     if options.rounds < 1 or not 0.1 <= options.millions < math.inf:
         parser.error("it takes 1 round or more, and --millions of at least 0.1")
-    model = made_up_model(1e6 * options.millions)
     with tempfile.TemporaryDirectory() as folder:
-        save_file(model, base := Path(folder, "model.safetensors"))
+        base = Path(folder, "model.safetensors")
+        save_file(made_up_model(1e6 * options.millions), base)
+        model = as_arrays(base)  # It is mapped, and so leaves the memory to the run.
         try:
             config = {"base": str(base)}
             run = measure(model, ADAPTIVE_BOTH, options.rounds, node="half_node", config=config)[0]
