@@ -1,11 +1,10 @@
-"""`m22 estimate`: the bytes and the disk that a run will take."""
+"""`m22 estimate`: the bytes, the memory and the disk that a run will take."""
 
 import math
 import zipfile
 from argparse import Namespace
 from pathlib import Path
 
-import numpy as np
 from numpy.lib import format as npy
 
 from m22_flwr.arrays import Tensors
@@ -13,7 +12,7 @@ from m22_flwr.bitstream.layout import dtype_named, float_count, is_float, placeh
 from m22_flwr.checks import Problems
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.errors import SettingsError
-from m22_flwr.experiment.estimate import Run, estimate, plain_bytes
+from m22_flwr.experiment.estimate import Run, estimate, memory, plain_bytes, usual_layout
 from m22_flwr.store.base import as_arrays
 from m22_flwr.text import format_bytes
 
@@ -22,7 +21,7 @@ _MOST_VALUES, _MOST_ROUNDS, _MOST_NODES = 1e13, 100_000, 1e9
 
 
 def execute(arguments: Namespace) -> None:
-    """Print the range for one node, and the disk of both sides."""
+    """Print the range for one node, and the memory and disk of both sides."""
     with Problems("m22 estimate") as problems:
         problems.positive("--nodes", arguments.nodes, _MOST_NODES)
         problems.positive("--rounds", arguments.rounds, _MOST_ROUNDS)
@@ -47,6 +46,8 @@ def execute(arguments: Namespace) -> None:
     print(f"  down    {_range(low.down, high.down)}")
     ratios = f"{plain / max(totals):.0f} to {plain / min(totals):.0f} times smaller"
     print(f"  in all  {_range(*totals)}, in place of {format_bytes(plain)}: {ratios}")
+    node, server = map(format_bytes, memory(run, high))
+    print(f"Memory, beside Flower and training: {node} on a node, and {server} on the server.")
     node, server = format_bytes(size * (high.keeping > 0)), format_bytes(size * high.server_copies)
     print(f"Disk for copies: {node} on a node, and up to {server} on the server, uncapped.")
 
@@ -57,10 +58,7 @@ def _range(*sizes: float) -> str:
 
 def _layout(model: str, dtype: str | None) -> Tensors:
     """Return placeholders for a file's tensors, or for a count such as 82M."""
-    if Path(model).exists():
-        found = _read(Path(model))
-    else:
-        found = {"weight": placeholder((_count(model),), np.dtype(np.float32))}
+    found = _read(Path(model)) if Path(model).exists() else usual_layout(_count(model))
     if not float_count(found):
         raise SettingsError(f"{model} has no floating-point values.")
     return {

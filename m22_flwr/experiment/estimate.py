@@ -9,7 +9,7 @@ import numpy as np
 
 from m22_flwr.adaptive import Adaptive, Quality
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import float_count, is_float
+from m22_flwr.bitstream.layout import float_count, is_float, placeholder
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.planner.constants import MOST_NODES, SMALL_TENSOR
@@ -52,11 +52,16 @@ class _Training:
 
 
 # They span the tasks of docs/benchmarks.md, on which they were chosen.
-_CHEAP, _COSTLY = _Training(0.575, 1.0, 0.6), _Training(1.0, 0.5, 1.0)
+_CHEAP, _COSTLY = _Training(0.56, 1.0, 0.6), _Training(1.0, 0.5, 1.0)
 # A factor at each end of the range, for what the rates leave out.
-_SLACK = 1.15
+_SLACK = 1.2
 # A factor on the bytes of a fold, for the strong directions beside it.
 _DIRECTIONS = 1.2
+# The values in tensors that are too small to be folded. The pretrained tasks have about so many.
+_USUAL_SMALL_VALUES = 60_000
+# Peaks in models, from the benchmarks of streaming and of a billion values. A node holds the model
+# as received and as trained, and a tensor or two. Each side also has some bytes for any model.
+_NODE_MODELS, _SERVER_MODELS, _WORKING_BYTES = 2.3, 5.0, 35e6
 
 
 @dataclass(frozen=True)
@@ -70,9 +75,24 @@ class Cost:
     server_copies: float
 
 
+def usual_layout(values: int) -> dict[str, Array]:
+    """Placeholders for a float32 model of which only the count of values is known."""
+    small = min(_USUAL_SMALL_VALUES, values // 100)
+    sizes = {"weights": values - small, "biases": small // 2, "head": small - small // 2}
+    return {name: placeholder((size,), np.dtype(np.float32)) for name, size in sizes.items()}
+
+
 def plain_bytes(run: Run) -> float:
     """The bytes of one node without M22."""
     return run.rounds * (2 * run.training + run.evaluating) * raw_bytes(run.model)
+
+
+def memory(run: Run, cost: Cost) -> tuple[float, float]:
+    """The peaks of a node and of the server, above those of their idle processes and training."""
+    size, reply = raw_bytes(run.model), cost.up / (run.rounds * run.training)
+    node = _NODE_MODELS * size + reply
+    server = _SERVER_MODELS * size + run.training * run.nodes * reply
+    return node + _WORKING_BYTES, server + _WORKING_BYTES
 
 
 def estimate(run: Run) -> tuple[Cost, Cost]:

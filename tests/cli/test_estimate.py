@@ -6,38 +6,61 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from m22_flwr.bitstream.layout import placeholder
+from m22_flwr.bitstream.layout import dtype_named, like_of
 from m22_flwr.cli.main import main
-from m22_flwr.experiment.estimate import Run, estimate
+from m22_flwr.experiment.estimate import Run, estimate, memory, usual_layout
 
-RESULTS = Path(__file__).parents[2] / "results" / "tasks"
+RESULTS = Path(__file__).parents[2] / "results"
 NODES = {"silos": 8, "devices": 200, "speakers": 32, "adapters": 5, "tuners": 20}
 NODES |= {"finetune": 5, "phones": 40, "clinics": 20, "poets": 3, "scribes": 4}
 
 
 @pytest.mark.parametrize("task", NODES)
 def test_the_range_is_narrow_and_holds_what_a_task_has_taken(task):
-    paths = sorted(RESULTS.glob(f"{task}_fedavg_adaptive-*.json"))
+    paths = sorted(RESULTS.glob(f"tasks/{task}_fedavg_adaptive-b???_seed?.json"))
     assert paths
     for result in (json.loads(path.read_text()) for path in paths):
         rounds = result["rounds"]
         run = Run(
-            model={"weight": placeholder((result["values"],), np.dtype("f4"))},
+            model=usual_layout(result["values"]),
             nodes=NODES[task],
             rounds=len(rounds),
             training=len(rounds[0]["nodes"]) / NODES[task],
             evaluating=0,
-            quality=result["run"]["method"].partition("@")[2] or "normal",
+            quality="normal",
             has_base=result["run"]["method"].startswith("adaptive-base"),
         )
         low, high = (cost.up + cost.down for cost in estimate(run))
         taken = sum(each["uplink_bytes"] + each["downlink_bytes"] for each in rounds) / run.nodes
         assert high <= 2 * low
-        assert low <= taken <= 1.03 * high  # Poets and clinics are just over a factor of two apart.
+        assert low <= taken <= high
+
+
+def made_up_run(values, dtype, **settings):
+    model = {name: like_of(t, dtype_named(dtype)) for name, t in usual_layout(values).items()}
+    return Run(model=model, rounds=3, training=1, quality="normal", **settings)
+
+
+def test_it_holds_the_bytes_and_the_peaks_of_a_billion_values():
+    result = json.loads((RESULTS / "billion.json").read_text())
+    run = made_up_run(result["values"], "bfloat16", nodes=1, evaluating=1, has_base=True)
+    low, high = estimate(run)
+    assert low.up + low.down <= result["up"] + result["down"] <= high.up + high.down
+    peaks = result["node_peak"], result["server_peak"]
+    assert memory(run, high) == pytest.approx(peaks, rel=0.25)
+
+
+@pytest.mark.parametrize("millions", [12, 120])
+def test_its_memory_is_that_of_the_streaming_benchmark(millions):
+    result = json.loads((RESULTS / "speed" / f"streaming-{millions}m.json").read_text())
+    run = made_up_run(result["values"], "float32", nodes=2, evaluating=0, has_base=False)
+    peaks = [result["methods"]["adaptive-both"][f"{side}_peak"] for side in ("node", "server")]
+    assert memory(run, estimate(run)[1]) == pytest.approx(peaks, rel=0.25)
 
 
 def test_a_file_and_its_count_of_values_give_the_same(tmp_path, capsys):
-    np.savez_compressed(tmp_path / "model.NPZ.npz", weight=np.zeros((2000, 1000), "f2"))
+    model = {name: np.zeros(t.shape, "f2") for name, t in usual_layout(2_000_000).items()}
+    np.savez_compressed(tmp_path / "model.NPZ.npz", **model)
     assert main(["estimate", str(tmp_path / "model.NPZ.npz"), "--rounds", "10"]) == 0
     printed = capsys.readouterr().out
     assert main(["estimate", "2m", "--dtype", "float16", "--rounds", "10"]) == 0
