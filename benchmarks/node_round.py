@@ -1,4 +1,4 @@
-"""A node's whole round with 0.3 bits each way, beside NNCodec's and EDEN's encode and decode.
+"""A node's whole round, at 0.3 bits and with `Adaptive()`, beside NNCodec and EDEN.
 
     python -m benchmarks.node_round [MODEL or FILE.npz ...] [--data-dir DIR]
 
@@ -24,6 +24,7 @@ from benchmarks.contenders import Contender, installed_peers, peers_for
 from benchmarks.speed import common
 from benchmarks.speed.federation import WARM_UP_ROUNDS, Federation
 from benchmarks.updates import MODELS, load_weights, update_file
+from m22_flwr import Adaptive, Codec
 from m22_flwr.arrays import Tensors
 from m22_flwr.codecs import float_count
 
@@ -33,7 +34,8 @@ def measure(
 ) -> dict[str, dict[str, list[float]]]:
     """For each contender, the seconds of `warm` rounds and of `cold` ones, in a new process."""
     weights = load_weights(path)
-    federations = {name: Federation(path, codec) for name, codec in common.UPLINKS.items()}
+    uplinks: dict[str, Codec | Adaptive] = {"Adaptive": Adaptive(), **common.UPLINKS}
+    federations = {name: Federation(path, codec) for name, codec in uplinks.items()}
     others = peers_for(weights, peers, common.RATE)
     warm: dict[str, Callable[[], float]] = {
         **{name: partial(_round, each, None) for name, each in federations.items()},

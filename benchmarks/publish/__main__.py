@@ -21,6 +21,7 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "headline-in-full": sockets.headline_in_full,
     "cost": speed.cost,
     "gains": sockets.gains,
+    "billion": sockets.billion,
     "overhead": sockets.overhead,
     "tasks-in-short": training.in_short,
     "tasks": training.tasks,

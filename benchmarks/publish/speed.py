@@ -17,7 +17,7 @@ def cost(results: Path) -> str:
     on_node = read(results / "speed" / "node-round-resnet18.json")
     [path] = (results / "speed").glob("server-round-resnet18*.json")
     on_server = read(path)
-    node = median(on_node["seconds"]["Unbiased"]["warm"])
+    node = median(on_node["seconds"]["Adaptive"]["warm"])
     plain, server = (on_server["methods"][m]["steady_seconds"] for m in (PLAIN, ADAPTIVE_BOTH))
     compressed = on_server["methods"][ADAPTIVE_BOTH]
     sent = compressed["bytes_up_a_node"][-1] + compressed["bytes_down_a_node"][-1]
@@ -84,7 +84,7 @@ def no_constriction(results: Path) -> str:
         (model, *(f"{1e3 * median(times['warm']):,.0f}" for times in result["seconds"].values()))
         for model, result in _node_rounds(results / "speed" / "no-constriction").items()
     ]
-    return table(("Update", "Unbiased, ms", "M22Plus, ms"), rows)
+    return table(("Update", "Adaptive, ms", "Unbiased, ms", "M22Plus, ms"), rows)
 
 
 def server_round(results: Path) -> str:

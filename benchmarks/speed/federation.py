@@ -1,4 +1,4 @@
-"""One node and a real strategy, with 0.3 bits each way, a round at a time."""
+"""One node and a real strategy, a round at a time."""
 
 import pickle
 import subprocess
@@ -12,7 +12,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from benchmarks.speed.common import RATE
 from benchmarks.speed.node import Cost, handle, step_of
-from m22_flwr import Codec, M22MessageStrategy, M22Plus, m22_mod
+from m22_flwr import Adaptive, Codec, M22MessageStrategy, M22Plus, m22_mod
 from m22_flwr.experiment.launch.local_grid import LocalGrid
 
 #: The round of first contact, and the one in which a node's memory starts.
@@ -42,15 +42,18 @@ def _inquiry_app() -> ClientApp:
 
 
 class Federation:
-    """The server's model moves by the node's true step, as it would in a large federation.
+    """Under a fixed `uplink`, changes go down at 0.3 bits, and the model moves by the true step.
 
-    The average of a single noisy reply would have no structure, and be too easy to decode.
+    So it does in a large federation. The average of a single noisy reply would have no structure,
+    and be too easy to decode. `Adaptive` takes both ways, and its model follows the replies.
     """
 
-    def __init__(self, path: Path, uplink: Codec) -> None:
+    def __init__(self, path: Path, uplink: Codec | Adaptive) -> None:
+        self._is_adaptive = isinstance(uplink, Adaptive)
+        downlink = uplink if self._is_adaptive else M22Plus(rate=RATE)
         self._path, self._model, self._number = path, initial_model(path), 0
         fedavg = FedAvg(fraction_evaluate=0, min_train_nodes=1, min_available_nodes=1)
-        self._strategy = M22MessageStrategy(fedavg, codec=uplink, downlink=M22Plus(rate=RATE))
+        self._strategy = M22MessageStrategy(fedavg, codec=uplink, downlink=downlink)
         self._grid = LocalGrid(_inquiry_app(), 1, {"update": str(path)})
         [self._context] = self._grid.contexts.values()
 
@@ -63,12 +66,12 @@ class Federation:
             reply, self._context, cost = in_new_process(folder, message, self._context)
         else:
             reply, cost = handle(message, self._context)
-        self._strategy.aggregate_train(self._number, [reply])
+        aggregate, _ = self._strategy.aggregate_train(self._number, [reply])
         if (entry := self._strategy.ledger[-1]).status != "ok":
             raise RuntimeError(f"The reply of round {self._number} was not used: {entry.detail}")
         if self._number > 1 and entry.downlink != "change":
             raise RuntimeError(f"Round {self._number} went down as {entry.downlink!r}.")
-        self._model = self._moved()
+        self._model = aggregate if aggregate and self._is_adaptive else self._moved()
         return cost
 
     def _moved(self) -> ArrayRecord:

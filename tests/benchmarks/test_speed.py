@@ -28,8 +28,8 @@ def update(tmp_path):
 def test_a_round_is_timed_warm_and_cold(update, tmp_path):
     table, result = run("node_round", tmp_path, update, "--no-peers", "--repeats", 2)
     counts = {name: [*map(len, each.values())] for name, each in result["seconds"].items()}
-    assert counts == {"Unbiased": [2, 1], "M22Plus": [2, 1]}
-    assert table.count("| tiny |") == 2
+    assert counts == {"Adaptive": [2, 1], "Unbiased": [2, 1], "M22Plus": [2, 1]}
+    assert table.count("| tiny |") == 3
 
 
 def test_scaling_times_both_counts_of_threads(tmp_path):
