@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 from textwrap import fill
@@ -16,7 +17,8 @@ _COLUMNS = (
     *("Task", "Seeds", "Plain accuracy, %", "Gap, points", "Plain loss", "Gap in loss"),
     *("Bits up", "Bits down", "Times smaller"),
 )
-_MAIN_SUITES = "both-ways", "base"
+_ONE_SEED_COLUMNS = tuple(each for each in _COLUMNS if each not in ("Seeds", "Plain loss"))
+_MAIN_SUITES = "both-ways", "base", "long"
 
 
 def in_short(results: Path) -> str:
@@ -36,11 +38,11 @@ def in_short(results: Path) -> str:
 
 
 def tasks(results: Path) -> str:
-    return _table(_of(results, *_MAIN_SUITES))
+    return _table(_of(results, *_MAIN_SUITES), _COLUMNS)
 
 
 def further_tasks(results: Path) -> str:
-    return _table(_of(results, "no-base", "long", "held-out", "strategies"))
+    return _table(_of(results, "no-base", "held-out", "strategies"), _ONE_SEED_COLUMNS)
 
 
 def qualities(results: Path) -> str:
@@ -93,8 +95,8 @@ def _of(results: Path, *suites: str) -> list[Result]:
     return finished(results / "tasks", [run for suite in suites for run in SUITES[suite]])
 
 
-def _table(results: list[Result]) -> str:
+def _table(results: list[Result], columns: Sequence[str]) -> str:
     rows = [row for row in rows_of(results) if "Seeds" in row]
     for row in rows:
         row["Task"] += ", with a base" if row["Method"] == ADAPTIVE_BASE else ""
-    return table(_COLUMNS, ([row.get(column, "") for column in _COLUMNS] for row in rows))
+    return table(columns, ([row.get(column, "") for column in columns] for row in rows))
