@@ -27,7 +27,7 @@ _EXCHANGE_BYTES = 12_000
 _ADVICE = {
     "first": "First contact was {}, which counts for less in a longer run.",
     "no base": "First contact was {}: nodes that hold the pretrained weights can pass base=.",
-    "whole": "Whole models were {}: they go to nodes that seldom return, or that lose their copy.",
+    "whole": "Whole models were {}: they go down if exact, or to nodes that lack a recent copy.",
     "changes": "The model's changes were {}.",
     "plain": "Uncompressed models were {}: pass downlink=Adaptive(), and give each node m22_mod.",
     "exact": "Tensors that must be exact or fine were {}: docs/models.md says which those are.",
@@ -236,7 +236,7 @@ class Ledger(Sequence[LedgerEntry]):
         parts = {**self._parts, "exact": exact, "updates": coded, "replies": rest}
         largest = max(parts, key=parts.__getitem__)
         advice = _ADVICE["no base" if largest == "first" and self._lacks_a_base else largest]
-        return advice.format(f"{parts[largest] / totals.total_bytes:.0%}")
+        return advice.format(f"{parts[largest] / totals.total_bytes:.0%} of the bytes")
 
     def _by(self, key: Callable[[LedgerEntry], int]) -> dict[int, Totals]:
         found: dict[int, Totals] = defaultdict(Totals)

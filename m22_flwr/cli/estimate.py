@@ -41,15 +41,17 @@ def execute(arguments: Namespace) -> None:
     totals = low.up + low.down, high.up + high.down
     size, plain = raw_bytes(run.model), plain_bytes(run)
     print(f"The model has {float_count(run.model):,} values, in {format_bytes(size)}.")
+    print(f"In a round, {run.training:.0%} of the nodes train and {run.evaluating:.0%} evaluate.")
     print(f"Each node, over {run.rounds} rounds of FedAvg with Adaptive() both ways:")
     print(f"  up      {_range(low.up, high.up)}")
     print(f"  down    {_range(low.down, high.down)}")
     ratios = f"{plain / max(totals):.0f} to {plain / min(totals):.0f} times smaller"
     print(f"  in all  {_range(*totals)}, in place of {format_bytes(plain)}: {ratios}")
+    print(f"All {run.nodes:,} nodes, and so the server: {_range(*(run.nodes * t for t in totals))}")
     node, server = map(format_bytes, memory(run, high))
     print(f"Memory, beside Flower and training: {node} on a node, and {server} on the server.")
     node, server = format_bytes(size * (high.keeping > 0)), format_bytes(size * high.server_copies)
-    print(f"Disk for copies: {node} on a node, and up to {server} on the server, uncapped.")
+    print(f"Disk for copies: {node} on a node, and up to {server} on the server.")
 
 
 def _range(*sizes: float) -> str:

@@ -125,7 +125,7 @@ def _parser() -> ArgumentParser:
 
     report = command("report", "write the HTML page and figures of a study, or of a ledger")
     report.add_argument(
-        "source", type=Path, metavar="DIR", help="a study, a run, a folder of runs, or a CSV file"
+        "source", type=Path, metavar="PATH", help="a study, a run, a folder of runs, or a CSV file"
     )
     add_out(report, "where to write (default: DIR/report)")
 
@@ -172,7 +172,7 @@ def _add_estimate_arguments(estimate: ArgumentParser) -> None:
     add("--nodes", type=int, default=10, help="how many nodes there are (default: 10)")
     add("--rounds", type=int, default=100, help="how many rounds there are (default: 100)")
     add("--fraction", type=float, default=1, help="the share that trains in a round (default: 1)")
-    add("--fraction-evaluate", type=float, default=0, help="the share that evaluates (default: 0)")
-    add("--dtype", choices=("float32", "bfloat16", "float16"), help="default: the file's")
+    add("--fraction-evaluate", type=float, default=1, help="the share that evaluates (default: 1)")
+    add("--dtype", choices=("float32", "bfloat16", "float16"), help="as sent; default: the file's")
     add("--quality", type=str.lower, choices=QUALITIES, default="normal", help="default: normal")
     add("--base", action="store_true", help="the nodes hold the initial model")

@@ -65,7 +65,7 @@ def test_a_file_and_its_count_of_values_give_the_same(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert main(["estimate", "2m", "--dtype", "float16", "--rounds", "10"]) == 0
     assert capsys.readouterr().out == printed
-    assert "in place of 80 MB" in printed
+    assert "in place of 120 MB" in printed
 
 
 def test_an_exact_run_saves_only_what_a_node_holds(capsys):

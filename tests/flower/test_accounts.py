@@ -35,6 +35,7 @@ def test_the_totals_by_node_are_those_of_the_grid(driver, clock):
     assert Counter({n: each.downlink_bytes for n, each in totals.items()}) == fleet.down_by_node
     kinds = Counter(entry.kind for entry in server.ledger.messages)
     assert (kinds["train"], kinds["evaluate"], len(server.ledger)) == (6, 12, 6)
+    assert {entry.status for entry in server.ledger.messages if entry.kind == "evaluate"} == {"ok"}
     assert any("+" in entry.downlink for entry in server.ledger.messages)
 
 

@@ -198,7 +198,7 @@ class Accounts:
 
 
 def _round_line(entries: Sequence[LedgerEntry], new: Totals, receivers: int, values: int) -> str:
-    """Such as "1.2 MB up (310× smaller, 0.10 bits a value), 1.6 MB down (240×, 0.13)".
+    """Such as "1.2 MB up (310× smaller, 0.10 bits a value), 1.6 MB down (240×, 0.13 bits)".
 
     It has all bytes since the last line, as a change often goes down with evaluation.
     """
@@ -211,5 +211,5 @@ def _round_line(entries: Sequence[LedgerEntry], new: Totals, receivers: int, val
     text = f"{format_bytes(new.payload_bytes)} up ({ratio:.1f}× smaller, {rate:.2f} bits a value)"
     rate = 8 * new.downlink_bytes / values / max(receivers, 1)
     ratio = new.uncompressed_downlink_bytes / new.downlink_bytes
-    text += f", {format_bytes(new.downlink_bytes)} down ({ratio:.1f}×, {rate:.2f})"
+    text += f", {format_bytes(new.downlink_bytes)} down ({ratio:.1f}×, {rate:.2f} bits)"
     return text if len(used) == len(entries) else f"{text}; {count}"

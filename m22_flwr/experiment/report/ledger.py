@@ -26,7 +26,12 @@ def ledger_sheet(path: Path) -> Sheet:
         raise RunError(f"{path} lists no message. Write it after the last round.")
     rounds = ledger.by_round()
     tables = [_table("Round", rounds), _table("Node", ledger.by_node())]
-    return Sheet(path.stem, [str(ledger)], {"Bytes in each round": _draw(rounds)}, tables)
+    return Sheet(
+        path.stem,
+        [f"In all, {ledger.summary()}", f"Of the trainings, {ledger}"],
+        {"Bytes in each round": _draw(rounds)},
+        tables,
+    )
 
 
 def _table(key: str, totals: Mapping[int, Totals]) -> Table:

@@ -123,6 +123,8 @@ def _check_plain(entry: LedgerEntry, answer: Answer, transfer: Transfer | None) 
         other_bytes=entry.payload_bytes - raw,
         uncompressed_bytes=(raw or answer.size - answer.side_bytes) + answer.side_bytes,
     )
+    if answer.kind != TRAIN:  # Only a training is expected to return the model, or any array.
+        return Checked(entry if answer.arrays else replace(entry, status="ok"))
     if transfer and (change := layout_difference(answer.arrays, transfer.model.main)):
         entry = replace(entry, status="reshaped", detail=f"tensor {change}")
     return _with_sound_values(entry, answer.arrays, transfer)
