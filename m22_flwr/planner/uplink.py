@@ -105,6 +105,9 @@ def plan_uplink(
     folding = None
     if is_mean and situation.may_fold:
         capacity /= situation.widening_for_length
+        # Outside a subspace a large model costs over twice as much, so one fold short is enough.
+        if _is_large(model) and capacity + 1 >= c.LEAST_FOLD - 1:
+            capacity = max(capacity, c.LEAST_FOLD - 1)
         has_weights = aggregation is Aggregation.MEAN and situation.nodes <= c.MOST_DIRECTED_NODES
         if situation.reads_steps and has_weights and settings.max_rate is None:
             folding = with_directions(capacity, most_noise, situation.hearing, record)
@@ -127,6 +130,10 @@ def _capacity(moving: float, concentration: float | None) -> float:
     if concentration is None:
         return by_size
     return min(by_size, c.WHITE_NOISE + max(concentration - 1, 0) ** 2)
+
+
+def _is_large(model: Tensors) -> bool:
+    return float_count(model) > c.MOST_NOISE * c.VALUES_FOR_EQUAL_NOISE
 
 
 def travels_exactly(settings: Adaptive, model: Tensors) -> bool:
@@ -172,7 +179,7 @@ def _folded(
     if small >= moving / c.LEAST_FOLD:
         return None
     care = min(c.HARM[settings.quality], 1)
-    noise = care * min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
+    noise = min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
     # A few words have most of such an update, and matter most. Across rows, all share their noise.
     across = [
         n for n in large if n in folding.dense and len(model[n]) ** 2 >= c.TALL * model[n].size
@@ -210,8 +217,7 @@ def _with_small_weights(plan: UplinkPlan, model: Tensors) -> UplinkPlan:
     small = {name: t.size for name, t in weights.items() if t.size < c.SMALL_TENSOR}
     spare_rate = min(own_rate / 10, (plan.policy.max_rate or math.inf) - own_rate)
     rate = min(spare_rate * float_count(model) / max(sum(small.values()), 1), c.WHOLE_RATE)
-    is_large = float_count(model) > c.MOST_NOISE * c.VALUES_FOR_EQUAL_NOISE
-    if not is_large or rate < max(c.CHANGE_RATE, 2 * own_rate):
+    if not _is_large(model) or rate < max(c.CHANGE_RATE, 2 * own_rate):
         return plan
     rates = TensorRates(tuple((name, math.floor(10 * rate) / 10) for name in small))
     return replace(plan, policy=replace(plan.policy, rates=rates))

@@ -167,6 +167,29 @@ def test_a_long_run_folds_less_and_its_steps_go_down_coarser():
     assert rates == pytest.approx([2.3, 2.3 / 1.5])
 
 
+def test_only_a_large_model_is_folded_where_its_budget_falls_one_short():
+    def fold(values, quality):
+        model = layout(body=(values // 1000, 1000))
+        return plan_uplink(Adaptive(quality=quality), model, FOLDING, Record()).fold
+
+    assert [fold(10_000_000, "high"), fold(8_000_000, "high"), fold(1_000_000, "normal")] == [
+        4,
+        1,
+        1,
+    ]
+
+
+def test_the_steps_of_a_wide_subspace_go_down_coarser():
+    options = [change("copy", 1)]
+    plans = (
+        plan_downlink(ADAPTIVE, TensorRates(), SMALL, options, MEAN, Record(fold=f))
+        for f in (4, 7, 8)
+    )
+    assert [plan.codecs.stepped.rate for plan in plans] == pytest.approx(
+        [2.3 / 1.5, 2.3 * 7 / 8, 2.3]
+    )
+
+
 def test_a_named_rate_is_for_each_round_that_was_missed():
     named = M22Plus(rate=0.5)
     assert downlink(change("copy", 3), setting=named).codecs.changed.rate == 1.5
@@ -190,7 +213,7 @@ def test_a_quality_is_a_factor_on_the_noise(quality, allowed):
 
 def test_a_quality_sets_the_fold():
     plans = (plan_uplink(Adaptive(quality=q), LARGE, FOLDING, Record()) for q in QUALITIES)
-    assert [plan.fold for plan in plans] == [1, 1, 8, 32]
+    assert [plan.fold for plan in plans] == [1, 4, 8, 32]
 
 
 @pytest.mark.parametrize(("concentration", "allowed"), [(1.0, 0.1), (2.0, 1.1), (140, 2)])
