@@ -100,9 +100,6 @@ CHANGE_RATE = 1.0
 #: Bits for each value of a subspace on the way down. The noise is 0.07. Tuned.
 FOLDED_RATE = 2.3
 
-#: Steps need that rate from this fold on. A wider subspace has less noise, so its steps bear more.
-NARROW_FOLD = 8
-
 #: Averaging over more nodes than this is not counted on. Each further draw of noise costs CPU.
 MOST_DRAWS = 8
 

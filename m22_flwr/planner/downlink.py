@@ -148,14 +148,13 @@ def _chosen(
     whole_rate = c.LASTING_RATE if error_stays else c.WHOLE_RATE
     # Training that undoes errors turns those of a node's model into errors of its update.
     extra = finer + math.log2(1 + record.pushback / c.REPLACED_TOLERANCE) / 2
-    # The error of steps is a share of the fold's own noise, which the uplink's quality sets.
-    fold = record.fold or c.NARROW_FOLD
-    widening = min(max(situation.widening_for_length, c.NARROW_FOLD / fold), c.MOST_FOR_LENGTH)
+    # A long run's wider subspace has less noise, so its steps bear more, if nodes average it away.
+    widening = 1 if is_shared else situation.widening_for_length
     return Codecs(
         folded=Unbiased(rate=bounded(folded_rate, float_count(ways.folded), cap)),
         changed=M22Plus(rate=bounded(change_rate + extra, values, cap)),
         whole=Unbiased(rate=bounded(whole_rate + extra, values, None)),
-        stepped=Unbiased(rate=c.FOLDED_RATE / widening + record.finer_bits),
+        stepped=Unbiased(rate=c.FOLDED_RATE / widening + finer),
         policy=Policy(
             rates=rates,
             tolerance=tolerance(settings, record) / 2,

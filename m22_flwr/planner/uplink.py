@@ -179,7 +179,7 @@ def _folded(
     if small >= moving / c.LEAST_FOLD:
         return None
     care = min(c.HARM[settings.quality], 1)
-    noise = min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
+    noise = care * min(c.FOLDED_NOISE / record.noise_gain, c.NOISE_GROWTH)
     # A few words have most of such an update, and matter most. Across rows, all share their noise.
     across = [
         n for n in large if n in folding.dense and len(model[n]) ** 2 >= c.TALL * model[n].size

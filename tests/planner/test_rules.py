@@ -165,6 +165,7 @@ def test_a_long_run_folds_less_and_its_steps_go_down_coarser():
     assert [plan.fold for plan in plans] == [12, 8, 8]
     rates = [downlink(last_round=last).codecs.stepped.rate for last in (24, 36)]
     assert rates == pytest.approx([2.3, 2.3 / 1.5])
+    assert downlink(last_round=36, hearing=1.0).codecs.stepped.rate == 2.3
 
 
 def test_only_a_large_model_is_folded_where_its_budget_falls_one_short():
@@ -177,17 +178,6 @@ def test_only_a_large_model_is_folded_where_its_budget_falls_one_short():
         1,
         1,
     ]
-
-
-def test_the_steps_of_a_wide_subspace_go_down_coarser():
-    options = [change("copy", 1)]
-    plans = (
-        plan_downlink(ADAPTIVE, TensorRates(), SMALL, options, MEAN, Record(fold=f))
-        for f in (4, 7, 8)
-    )
-    assert [plan.codecs.stepped.rate for plan in plans] == pytest.approx(
-        [2.3 / 1.5, 2.3 * 7 / 8, 2.3]
-    )
 
 
 def test_a_named_rate_is_for_each_round_that_was_missed():
