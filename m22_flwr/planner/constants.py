@@ -7,7 +7,7 @@ Those marked "tuned" were chosen on seed 0 of the tasks in docs/benchmarks.md.
 LEAST_BYTES = 8_000
 
 #: A factor on all noise that is allowed, for each quality but "exact".
-HARM = {"high": 0.25, "normal": 1.0, "low": 4.0}
+HARM = {"high": 0.25, "normal": 1.0, "low": 4.5}
 
 #: Values. The first guess is: allowed noise = training's noise × √(values / this). A large model
 #: bears more, since few of its directions matter. Tuned.

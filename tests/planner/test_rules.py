@@ -197,7 +197,7 @@ def test_nodes_keep_a_copy_only_where_they_return():
 
 @pytest.mark.parametrize(("quality", "allowed"), [("high", 0.5), ("normal", 2), ("low", 3)])
 def test_a_quality_is_a_factor_on_the_noise(quality, allowed):
-    # "low" would allow 8, and gets there by half as much again in each round.
+    # "low" would allow 9, and gets there by half as much again in each round.
     assert noise(STEADY, settings=Adaptive(quality=quality)) == pytest.approx(allowed, rel=0.02)
 
 
