@@ -134,7 +134,7 @@ def encode_model(
     key = policy.subspace.key if policy.subspace else None
     version = 3 if policy.is_reply and policy.subspace and policy.subspace.has_directions else 2
     frame = Frame(tag, routing.routes, routing.absolute, key, version)
-    energies = {} if codec.lossless else {name: energy(update) for name, update in updates.items()}
+    energies = {} if codec.lossless else _energies(routing)
     given, parts = updates, [Part(codec, [*updates])]
     if energies:
         given, parts = _given(routing, codec, energies)
@@ -166,6 +166,11 @@ def encode_model(
     if energies:
         trailer = replace(trailer, report=_report(routing, energies, errors, replaced), gains=gains)
     return Encoded(_sealed(container, trailer, routing), arrived if decoded else {}, routing, frame)
+
+
+def _energies(routing: Routing) -> dict[str, float]:
+    known = routing.energies
+    return {n: known[n] if n in known else energy(u) for n, u in routing.updates.items()}
 
 
 def _given(

@@ -70,6 +70,8 @@ class Routing:
         self.absolute = lossless and (policy.shared or policy.whole)
         self.updates: dict[str, Tensor] = {}
         self.directions: Directions = {}
+        #: Of those final `updates` that a caller has read already. Each reading computes them anew.
+        self.energies: dict[str, float] = {}
         self.matches: dict[str, Match] = {}
         self.unmatched: list[str] = []
         self.lost: list[str] = []

@@ -13,6 +13,7 @@ import numpy as np
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import is_float
 from m22_flwr.bitstream.noise import random_signs
+from m22_flwr.codecs.tensors.measures import energy
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.model.policy import Subspace
 from m22_flwr.store.lazy import Stream, blocks
@@ -30,8 +31,8 @@ def measured_names(model: Tensors, subspace: Subspace | None) -> Set[str]:
     return split_vectors({name: t for name, t in model.items() if is_float(t.dtype)})[0].keys()
 
 
-def project(updates: Stream) -> Array:
-    """The projections of these tensors together."""
+def project(updates: Stream, energies: dict[str, float] | None = None) -> Array:
+    """The projections of these tensors together. Each one's energy is put into `energies`."""
     total = np.zeros(PROJECTIONS)
     with np.errstate(all="ignore"):
         for name, update in updates.items():
@@ -41,6 +42,8 @@ def project(updates: Stream) -> Array:
                 total += signs[:rows] @ block[: len(block) - rest].reshape(rows, PROJECTIONS)
                 total[:rest] += signs[rows] * block[len(block) - rest :]
                 signs = signs[rows:]
+                if energies is not None:
+                    energies[name] = energies.get(name, 0) + energy(block)
     return total
 
 

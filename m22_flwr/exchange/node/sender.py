@@ -167,7 +167,7 @@ class Sender:
         budget = codec.budget(float_count(routing.model))
         if not self._instructions.projects or size > _MOST_PROJECTIONS * (budget or 0):
             return b""
-        projections = project({name: routing.updates[name] for name in before})
+        projections = project({name: routing.updates[name] for name in before}, routing.energies)
         is_asked = self._instructions.tells_concentration
         return Statement(projections, concentration(before) if is_asked else None).pack()
 

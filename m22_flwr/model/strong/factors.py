@@ -60,7 +60,10 @@ class Factors:
 
     def added_to(self, update: Tensor) -> Tensor:
         like = placeholder(update.shape, np.dtype(np.float32))
-        return blockwise(np.add, like, update, self.tensor(update.shape))
+        # Each block of the product is new, so the sum may take its place.
+        return blockwise(
+            lambda u, own: np.add(u, own, out=own), like, update, self.tensor(update.shape)
+        )
 
     def principal(self, most: int) -> "Factors":
         """The best `most` directions, the strongest first. Those of `right` have length 1."""
