@@ -1,6 +1,6 @@
 """What a large model costs its nodes and its server, in CPU time and memory, with `Adaptive()`.
 
-    python -m benchmarks.streaming [--millions 12 120] [--rounds 3]
+    python -m benchmarks.streaming [--millions 12 120] [--rounds 5]
 
 Two nodes with no base take made-up, independent steps. Each message is handled by a new process,
 as on a SuperNode. Training, transport and imports are off the clock, and the rest is CPU time on
@@ -90,7 +90,7 @@ def serve(update: Path, method: str, rounds: int) -> dict[str, Any]:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--millions", nargs="+", type=float, default=[12, 120])
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--out", type=Path, default=common.RESULTS)
     options = parser.parse_args(argv)
     if options.rounds < 2 or not all(0.1 <= size < math.inf for size in options.millions):
