@@ -14,10 +14,10 @@ from benchmarks.tasks.suites import SUITES
 from benchmarks.tasks.table import finished, grouped, rows_of
 
 _COLUMNS = (
-    *("Task", "Seeds", "Plain accuracy, %", "Gap, points", "Plain loss", "Gap in loss"),
+    *("Task", "Plain accuracy, %", "Gap, points", "Plain loss", "Gap in loss"),
     *("Bits up", "Bits down", "Times smaller"),
 )
-_ONE_SEED_COLUMNS = tuple(each for each in _COLUMNS if each not in ("Seeds", "Plain loss"))
+_ONE_SEED_COLUMNS = tuple(each for each in _COLUMNS if each != "Plain loss")
 _MAIN_SUITES = "both-ways", "base", "long"
 
 

@@ -36,16 +36,16 @@ def loss_by_bytes(axes: Axes, groups: list[Group]) -> None:
         for g in groups
     )
     plain = groups[0].losses().exact
-    axes.axhline(plain, color=COLOURS[0], linewidth=0.8, linestyle="--", label="Plain FedAvg")
+    axes.axhline(plain, color=COLOURS[0], linewidth=0.8, linestyle="--", label="Plain")
     sizes, losses, _ = zip(*points, strict=True)
-    axes.plot(sizes, losses, color=COLOURS[1], marker="o", label="Adaptive(quality=…)")
+    axes.plot(sizes, losses, color=COLOURS[1], marker="o", label="Adaptive")
     for size, loss, quality in points:
         axes.annotate(quality, (size, loss), xytext=(4, 6), textcoords="offset points")
     axes.set_title(f"{groups[0].run.task}, with a base", fontsize="medium")
     axes.set(xscale="log", xlabel="A whole run, up and down, MB", ylabel="Test loss")
     axes.margins(x=0.17, y=0.12)
     axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="upper right")
 
 
 def _megabytes(result: Result) -> float:
