@@ -58,7 +58,7 @@ def m22(arguments, patch):
     if arguments[0] in ("levels", "estimate"):
         assert main(arguments) == 0
     elif arguments[0] == "check":
-        patch.setattr("m22_flwr.experiment.check.runs.perform", start)
+        patch.setattr("m22_flwr.experiment.check.runs.AppRunner.start", start)
         with pytest.raises(StartedError):
             main(["check", str(ROOT / arguments[1]), *arguments[2:]])
     elif arguments[0] == "report":

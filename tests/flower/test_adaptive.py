@@ -45,7 +45,7 @@ def test_fedavg_gets_a_fraction_of_a_bit_and_the_log_says_so(two_apis, log, harm
     found = rates(Federation(two_apis, [Node(stepping(10))] * 3))
     assert found == pytest.approx([0.52, 0.45, 0.45], rel=0.15)
     up = rf"1\d\d kB up \(61\.\d× smaller, {found[0]:.2f} bits a value\)"
-    assert re.search(rf"round 1: {up}, 6.72 MB down \(1.0×, 32.00\)", "".join(log))
+    assert re.search(rf"round 1: {up}, 6.72 MB down \(1.0×, 32.00 bits\)", "".join(log))
     assert not harms
 
 

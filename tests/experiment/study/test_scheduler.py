@@ -83,7 +83,7 @@ def test_the_time_left_counts_the_rounds_of_every_run(lab, capsys):
     lab.compare(TWO_CURVES, seeds="0,1")
     line = next(line for line in capsys.readouterr().out.splitlines() if "left in all" in line)
     assert line.startswith("[0/4] G2, seed 0: round 2/2, accuracy 50.0%; about 0:1")
-    assert lab.bars == [(0, 8), (4, 8)]
+    assert lab.bars == [(0, 8), (2, 8), (4, 8), (6, 8), (8, 8)]
 
 
 def test_other_settings_get_other_folders(lab):
