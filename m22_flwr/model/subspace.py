@@ -51,7 +51,8 @@ def folded(update: Tensor, slot: Slot, *, mean: bool) -> Array:
         signed = signs_in(signs, start, stop)
         signed *= read(start, stop)
         for piece, group_sums in _pieces(signed, start, columns, sums):
-            group_sums += piece.sum(axis=1) if piece.shape[1] > 1 else piece[:, 0]
+            piece[:, 0] += group_sums  # So the order of a sum does not depend on the blocks.
+            piece.sum(axis=1, out=group_sums)
     if mean:
         sums /= _group_sizes(columns, sums.shape[1])
     return sums
