@@ -111,5 +111,6 @@ def work(jobs: Sequence[Job], slots: int) -> None:
     """Do each job that is neither finished nor under way."""
     runner = _TaskRunner(list(dict.fromkeys(jobs)), slots, partial(print, flush=True))
     runner.work()
-    for job, reason in runner.failures.items():
+    if runner.failures:
+        job, reason = next(iter(runner.failures.items()))
         raise BenchmarkError(f"{len(runner.failures)} runs failed, first {job.name}: {reason}")
