@@ -14,12 +14,14 @@ from m22_flwr.arrays import Array
 from m22_flwr.bitstream import tables
 from m22_flwr.bitstream.ans import TABLE_TOTAL
 from m22_flwr.bitstream.stream import Reader, Writer, golomb_bits, require, zigzag
-from m22_flwr.bitstream.tables import DIRECT_TOKENS, TOKEN_START, TOKEN_WIDTH
+from m22_flwr.bitstream.tables import DIRECT_TOKENS, TOKEN_START
 
 #: No magnitude of `write_integers` may exceed this.
 MAX_MAGNITUDE = 1 << 28
 # Under one non-zero in three, gaps are as short as a symbol for each value, and quicker.
 _SPARSE = 3
+# A token tells a number's three leading bits. So from this times 2^p on, bit p travels plain.
+_LEAST_WITH_A_BIT = 8
 
 
 class _CountedTable:
@@ -80,7 +82,7 @@ def write_naturals(out: Writer, values: Array, *, signed: bool = False) -> None:
     if not values.any():
         out.natural(0, 2)
         return
-    tokens, rest, widths = _tokens(values)
+    tokens, large = _tokens(values)
     counts = np.bincount(tokens)
     out.natural(len(counts) - 1, 2)
     table = _CountedTable(counts)
@@ -94,18 +96,21 @@ def write_naturals(out: Writer, values: Array, *, signed: bool = False) -> None:
         out.bits(scale, tables.SCALE_BITS)
         out.bits(shape, tables.SHAPE_BITS)
     out.symbols(tokens, table.frequencies if counted else fitted)
-    for plane in range(widths.max(initial=0)):
-        out.flags((rest[widths > plane] >> plane) & 1)
+    plane = 0
+    while len(large):
+        out.flags((large >> plane) & 1)
+        plane += 1
+        large = large.compress(large >= _LEAST_WITH_A_BIT << plane)
 
 
-def _tokens(values: Array) -> tuple[Array, Array, Array]:
-    """Each value's token; and the values that have plain bits too, with how many."""
+def _tokens(values: Array) -> tuple[Array, Array]:
+    """Each value's token, and the values that have plain bits too."""
     tokens = values.astype(np.uint8)
-    large = (values >= DIRECT_TOKENS).nonzero()[0]
-    rest = values[large].astype(np.int64, copy=False)
-    widths = np.frexp(rest)[1] - 3
-    tokens[large] = DIRECT_TOKENS + 4 * (widths - 2) + ((rest >> widths) & 3)
-    return tokens, rest, widths
+    places = (values >= DIRECT_TOKENS).nonzero()[0]
+    large = values.take(places)
+    widths = np.frexp(large)[1].astype(large.dtype) - 3
+    tokens[places] = DIRECT_TOKENS + 4 * (widths - 2) + ((large >> widths) & 3)
+    return tokens, large
 
 
 def read_naturals(source: Reader, count: int, *, signed: bool = False) -> Array:
@@ -119,14 +124,24 @@ def read_naturals(source: Reader, count: int, *, signed: bool = False) -> Array:
         table = tables.law_table(scale, source.bits(tables.SHAPE_BITS), signed, size)
     values = source.symbols(count, table)
     if size > DIRECT_TOKENS:
-        large = (values >= DIRECT_TOKENS).nonzero()[0]
-        values = values.astype(np.int64)
-        widths, rest = TOKEN_WIDTH[values[large]], TOKEN_START[values[large]]
-        for plane in range(widths.max(initial=0)):
-            wide = widths > plane
-            rest[wide] |= source.flags(int(np.count_nonzero(wide))).astype(np.int64) << plane
-        values[large] = rest
+        dtype = np.int32 if TOKEN_START[size - 1] <= MAX_MAGNITUDE else np.int64
+        values = values.astype(dtype, copy=False)
+        places = (values >= DIRECT_TOKENS).nonzero()[0]
+        starts = TOKEN_START[:size].astype(dtype).take(values.take(places))
+        values[places] = starts + _plain_bits(source, starts, 0)
     return values
+
+
+def _plain_bits(source: Reader, starts: Array, plane: int) -> Array:
+    """The bits from this `plane` up, of numbers whose tokens have these `starts`."""
+    bits = source.flags(len(starts)).astype(starts.dtype)
+    bits <<= plane
+    is_wider = starts >= _LEAST_WITH_A_BIT << (plane + 1)
+    if is_wider.all() and len(starts):
+        bits += _plain_bits(source, starts, plane + 1)
+    elif len(places := is_wider.nonzero()[0]):
+        bits[places] += _plain_bits(source, starts.take(places), plane + 1)
+    return bits
 
 
 def write_positions(out: Writer, positions: Array, size: int) -> None:

@@ -1,5 +1,6 @@
 """What Flower's releases keep in different places."""
 
+import sys
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, Protocol
@@ -17,6 +18,20 @@ _HOME = "flwr.app.message" if find_spec("flwr.app.message") else "flwr.common.me
 
 #: A message with given metadata, which `Message` itself cannot make.
 make_message: _MakeMessage = import_module(_HOME).make_message
+
+# Flower's own grids, by module.
+_GRIDS = {
+    "flwr.server.grid.grpc_grid": "GrpcGrid",  # Up to 1.30.
+    "flwr.server.grid.inmemory_grid": "InMemoryGrid",
+    "flwr.superlink.grid.grpc_grid": "GrpcGrid",  # Up to 1.34.
+    "flwr.superlink.grid.http_grid": "HttpGrid",
+    "flwr.superlink.grid.inmemory_grid": "InMemoryGrid",
+}
+
+
+def loaded_grids() -> list[type]:
+    """The classes of Flower's own grids. One whose module is not loaded has no instance."""
+    return [getattr(sys.modules[home], n) for home, n in _GRIDS.items() if home in sys.modules]
 
 
 def legacy_records() -> Any:

@@ -28,6 +28,7 @@ from m22_flwr.store.lazy import Stream, Tensor, blockwise, deferred, is_at_hand,
 #: Tensors that the reference does not have may take this many bytes for each of the payload's.
 NEW_BYTES_A_BYTE = 4096
 _FREE_NEW_BYTES = 1 << 16
+_MOST_FLOAT32_EXPONENT = 126
 #: Values. A body of no more is decoded at once, even for a stream.
 MOST_HELD_VALUES = 1 << 22
 
@@ -124,7 +125,10 @@ def decode_updates(container: Container, frame: Frame, *, streams: bool) -> dict
 
 def scaled(update: Tensor, exponent: int) -> Tensor:
     """`update` times 2 to this power."""
-    return blockwise(lambda block: np.ldexp(block, exponent), like_of(update), update)
+    if abs(exponent) > _MOST_FLOAT32_EXPONENT:
+        return blockwise(lambda block: np.ldexp(block, exponent), like_of(update), update)
+    # The same, and many times sooner.
+    return blockwise(lambda block: block * 2.0**exponent, like_of(update), update)
 
 
 def with_gains(updates: Stream, gains: bytes) -> dict[str, Tensor]:

@@ -12,12 +12,12 @@ from m22_flwr.bitstream.layout import fingerprint, float_count, in_wire_order, i
 from m22_flwr.bitstream.stream import Writer
 from m22_flwr.bitstream.varint import varint
 from m22_flwr.codecs.base import Codec
-from m22_flwr.codecs.payload import MeasuredBody, PreviewedBody, compress, over_budget
+from m22_flwr.codecs.payload import PreviewedBody, compress, over_budget
 from m22_flwr.codecs.tensors.exact import pack_exact
 from m22_flwr.codecs.tensors.inputs import checked_floats
 from m22_flwr.codecs.tensors.measures import energy, raw_bytes
-from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.sensitivity import Update, statistic_tolerances
+from m22_flwr.model import arrival
 from m22_flwr.model.decoding import (
     NEW_BYTES_A_BYTE,
     decode_updates,
@@ -27,16 +27,15 @@ from m22_flwr.model.decoding import (
     with_gains,
 )
 from m22_flwr.model.difference import Form, plain_form, subtract
-from m22_flwr.model.gains import measured
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.report import Report, Trailer
 from m22_flwr.model.routes import Frame, Kind, Route
 from m22_flwr.model.routing import Routing
-from m22_flwr.model.shares import PART_ROUTE_BITS, Part, own_energy, rescale, share_out
+from m22_flwr.model.shares import PART_ROUTE_BITS, Part, rescale, share_out
 from m22_flwr.model.strong import directions
 from m22_flwr.model.strong.factors import may_factor, strongest
-from m22_flwr.model.subspace import folded, slope_correction
-from m22_flwr.store.lazy import Stream, Tensor
+from m22_flwr.model.subspace import Fold, Slot
+from m22_flwr.store.lazy import Stream, Tensor, watched
 
 # What travels exactly counts against the budget up to this share of it, and comes on top if more.
 _INSIDE_SHARE = 0.1
@@ -45,8 +44,6 @@ _STRUCTURE_SHARE = 0.5
 _LEAST_BODY_BYTES, _PART_BYTES = 20, 48
 # A header, a frame and the least body take about this, and a byte for each tensor.
 _OVERHEAD_BYTES = 64
-# In the mean over a model, no tensor counts as more wrong than this.
-_MOST_NOISE = 4
 
 
 def route_model(model: Tensors, reference: Tensors, codec: Codec, policy: Policy) -> Routing:
@@ -85,6 +82,15 @@ def take_directions(routing: Routing) -> None:
     routing.directions = directions.choose(candidates, total, short_values)
     for name, factors in directions.as_factors(routing.directions).items():
         routing.updates[name] = factors.times(-1).added_to(routing.updates[name])
+
+
+def folding_as_read(routing: Routing, name: str) -> Tensor:
+    """A final update, for a caller that reads it once and in order. That saves a pass over it."""
+    update = routing.updates[name]
+    if (slot := _slot(routing, name)) is None:
+        return update
+    routing.folds[name] = Fold(update.shape, slot)
+    return watched(update, routing.folds[name].add)
 
 
 @dataclass(frozen=True)
@@ -134,7 +140,7 @@ def encode_model(
     key = policy.subspace.key if policy.subspace else None
     version = 3 if policy.is_reply and policy.subspace and policy.subspace.has_directions else 2
     frame = Frame(tag, routing.routes, routing.absolute, key, version)
-    energies = {} if codec.lossless else _energies(routing)
+    energies = {} if codec.lossless else _fold_and_measure(routing)
     given, parts = updates, [Part(codec, [*updates])]
     if energies:
         given, parts = _given(routing, codec, energies)
@@ -154,42 +160,48 @@ def encode_model(
     strong = directions.pack(routing.directions, routing.model)
     container = replace(container, body=bodies[0], parts=b"".join(others), directions=strong)
 
-    errors = _known_errors(routing, bodies, energies)
+    errors = arrival.known_errors(routing, bodies, energies)
     arrived: Stream = {}
     if decoded or has_gains or errors is None:
         arrived = unfold(
             decode_updates(container, frame, streams=codec._streams or is_split), frame
         )
     if has_gains or errors is None:
-        gains, errors = measured(updates, arrived, policy, has_gains=has_gains)
+        gains, errors = arrival.measured(updates, arrived, policy, has_gains=has_gains)
         arrived = with_gains(arrived, gains)
     if energies:
-        trailer = replace(trailer, report=_report(routing, energies, errors, replaced), gains=gains)
+        report = arrival.report(routing, energies, errors, replaced)
+        trailer = replace(trailer, report=report, gains=gains)
     return Encoded(_sealed(container, trailer, routing), arrived if decoded else {}, routing, frame)
 
 
-def _energies(routing: Routing) -> dict[str, float]:
-    known = routing.energies
-    return {n: known[n] if n in known else energy(u) for n, u in routing.updates.items()}
+def _slot(routing: Routing, name: str) -> Slot | None:
+    """The subspace into which an update is folded, unless it needs a rate of its own."""
+    slot = routing.policy.subspace and routing.policy.subspace.slot(name)
+    return slot if slot and 1 < slot.fold <= routing.updates[name].size else None
+
+
+def _fold_and_measure(routing: Routing) -> dict[str, float]:
+    """Fold what is not folded yet, and give each update's energy."""
+    folds = routing.folds
+    for name, update in routing.updates.items():
+        if slot := _slot(routing, name):
+            routing.routes[name].fold = slot.fold
+            folds[name] = folds.get(name) or Fold.of(update, slot)
+    return {n: folds[n].energy if n in folds else energy(u) for n, u in routing.updates.items()}
 
 
 def _given(
     routing: Routing, codec: Codec, energies: Mapping[str, float]
 ) -> tuple[dict[str, Tensor], list[Part]]:
     """What the codecs are given, scaled and folded, and which of them gets which tensors."""
-    subspace, is_mean = routing.policy.subspace, routing.policy.least_error
-    for name, fold in subspace.folds.items() if subspace else ():
-        if name in routing.updates and 1 < fold <= routing.updates[name].size:
-            routing.routes[name].fold = fold
     rescale(routing, energies)
     parts, given = share_out(routing, codec, energies), {}
     for name, update in routing.updates.items():
-        route = routing.routes[name]
-        if subspace and route.fold > 1:
-            route.across = name in subspace.across
-            update = folded(update, subspace.slot(name), mean=is_mean)
-            if not is_mean:
-                update *= slope_correction(update, energies[name])
+        route, fold = routing.routes[name], routing.folds.pop(name, None)
+        if fold and route.fold > 1:
+            route.across = fold.slot.across
+            update = fold.means() if routing.policy.least_error else fold.unbiased()
         given[name] = scaled(update, route.exponent) if route.exponent else update
     return given, parts
 
@@ -279,47 +291,6 @@ def _part_room(part: Part, tensors: Tensors) -> int:
 def _pack_part(codec: Codec, body: Body) -> bytes:
     bare = Container(version=2, codec=codec.name, fingerprint=bytes(4), values=0, body=body).pack()
     return varint(len(bare)) + bare
-
-
-def _known_errors(
-    routing: Routing, bodies: list[Body], energies: Mapping[str, float]
-) -> dict[str, float] | None:
-    """Each tensor's error, if the codecs have measured it. That of folding is its expectation."""
-    errors = dict(energies)
-    for body in bodies if energies else ():
-        if body.size and not (isinstance(body, MeasuredBody) and body.errors is not None):
-            return None
-        for name, error in (
-            body.errors.items() if isinstance(body, MeasuredBody) and body.errors else ()
-        ):
-            route = routing.routes[name]
-            of_folding = routing.policy.fold_noise(route.fold) * energies[name]
-            errors[name] = route.fold * error / 4.0**route.exponent + of_folding
-    return errors
-
-
-def _report(
-    routing: Routing, energies: Mapping[str, float], errors: Mapping[str, float], replaced: Set[str]
-) -> Report:
-    own = {name: own_energy(routing, name) for name in energies}
-    noises = {name: errors[name] / own[name] if own[name] else 0.0 for name in energies}
-    suspects = routing.lost or [name for name in replaced if name in noises] or noises
-    worst = max(suspects, key=noises.__getitem__)
-    # Running statistics move far and arrive finely, and would hide the error of the weights.
-    counted = [name for name in split_vectors(routing.updates)[0] if energies[name]] or energies
-    weights = {name: 4.0 ** routing.routes[name].exponent for name in counted}
-    strong = {n: f.energy() for n, f in directions.as_factors(routing.directions).items()}
-    meant = sum(weights[name] * (energies[name] + strong.get(name, 0)) for name in counted)
-    sizes = {name: routing.model[name].size for name in energies}
-    return Report(
-        error=sum(weights[name] * errors[name] for name in counted) / meant if meant else 0.0,
-        model_error=sum(sizes[name] * min(noises[name], _MOST_NOISE) for name in sizes)
-        / float_count(routing.model),
-        worst_error=noises[worst],
-        worst=list(in_wire_order(routing.model)).index(worst),
-        lost_zeros=bool(routing.lost),
-        replaced=worst in replaced,
-    )
 
 
 def _sealed(container: Container, trailer: Trailer, routing: Routing) -> bytes:

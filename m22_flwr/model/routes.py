@@ -26,7 +26,7 @@ from m22_flwr.codecs.tensors.structure.constraints import Structure
 from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.model.difference import ZERO_FLOOR, Form, TensorForm
 
-_TAG_BITS, _DTYPE_BITS = 32, 4
+TAG_BITS, DTYPE_BITS = 32, 4
 MOST_PARTS = 64
 _MOST_EXPONENT = 250
 _MOST_LAYOUT_BYTES = 1 << 24
@@ -98,7 +98,7 @@ class Frame:
     version: int = 2
 
     def write(self, out: Writer, masks: Writer, reference: Layout) -> None:
-        out.bits(self.tag, _TAG_BITS)
+        out.bits(self.tag, TAG_BITS)
         out.flag(self.absolute)
         out.flag(self.key is not None)
         out.bits(self.key or 0, SEED_BITS * (self.key is not None))
@@ -122,7 +122,7 @@ class Frame:
             out.natural(route.kind)
             out.flag(retyped)
             if retyped:
-                out.bits(DTYPES.index(route.like.dtype.name), _DTYPE_BITS)
+                out.bits(DTYPES.index(route.like.dtype.name), DTYPE_BITS)
             is_own = route.source == name
             out.natural(0 if is_own else 1 if route.source is None else 2 + sources[route.source])
             if route.kind is Kind.TIED:
@@ -141,7 +141,7 @@ class Frame:
         cls, source: Reader, masks: Reader, reference: Layout, most_bytes: int, version: int = 2
     ) -> Self:
         """`most_bytes` bounds the tensors that the reference does not have."""
-        tag, absolute = source.bits(_TAG_BITS), source.flag()
+        tag, absolute = source.bits(TAG_BITS), source.flag()
         key = source.bits(SEED_BITS) if source.flag() else None
         layout, new = {n: placeholder(t.shape, t.dtype) for n, t in reference.items()}, {}
         if source.flag():
@@ -156,7 +156,7 @@ class Frame:
             else:
                 route.kind = Kind(source.natural(most=len(Kind) - 1))
                 if source.flag():
-                    code = source.bits(_DTYPE_BITS)
+                    code = source.bits(DTYPE_BITS)
                     require(code < len(DTYPES), "a dtype is unknown")
                     route.like = placeholder(route.like.shape, dtype_named(DTYPES[code]))
                 if place := source.natural(most=len(sources) + 1):
@@ -172,6 +172,11 @@ class Frame:
                         route.structure = Structure.read(masks, route.like)
             _check(route, reference, routes, key)
         return cls(tag, {name: routes[name] for name in layout}, absolute, key, version)
+
+
+def read_tag(frame: bytes) -> int:
+    """The tag of a frame of any version, which needs no model."""
+    return Reader(frame).bits(TAG_BITS)
 
 
 def _write_coded(out: Writer, route: Route, places: dict[str, int]) -> None:

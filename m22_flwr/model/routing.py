@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from m22_flwr.bitstream.layout import (
 )
 from m22_flwr.bitstream.stream import Writer
 from m22_flwr.codecs.tensors.extremes import SentExtremes, extremes, has_extremes
-from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE, computable, span
+from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE, computable
 from m22_flwr.codecs.tensors.measures import is_identical
 from m22_flwr.codecs.tensors.roles import (
     is_divisor,
@@ -35,6 +36,7 @@ from m22_flwr.model.matching.search import Nearest, Ties
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.routes import Kind, Route
 from m22_flwr.model.strong.directions import Directions
+from m22_flwr.model.subspace import Fold
 from m22_flwr.store.lazy import Stream, Tensor, blocks, blockwise, retyped
 
 # In a whole model, a tensor this short costs little more exactly, and may be a setting.
@@ -43,6 +45,14 @@ _SHORT = 16
 _FEW_ZEROS = 1e-4
 # The loss of more zeros than this share is reported.
 _MANY_ZEROS = 0.05
+
+
+class _Extent(NamedTuple):
+    """The least and the greatest of a tensor's values, or NaN, and the share that is zero."""
+
+    low: float
+    high: float
+    zero_share: float
 
 
 class Routing:
@@ -70,8 +80,8 @@ class Routing:
         self.absolute = lossless and (policy.shared or policy.whole)
         self.updates: dict[str, Tensor] = {}
         self.directions: Directions = {}
-        #: Of those final `updates` that a caller has read already. Each reading computes them anew.
-        self.energies: dict[str, float] = {}
+        #: Of those final `updates` that have been read already. Each reading computes them anew.
+        self.folds: dict[str, Fold] = {}
         self.matches: dict[str, Match] = {}
         self.unmatched: list[str] = []
         self.lost: list[str] = []
@@ -105,10 +115,11 @@ class Routing:
             is_firm = namesake is not None and (policy.shared or not is_float(namesake.dtype))
             return Route(like, Kind.EXACT, name if is_firm and is_number(tensor.dtype) else None)
 
-        low, high = span(tensor)
-        is_extreme = not max(-low, high) < min(MAX_MAGNITUDE, float_limit(tensor.dtype))
+        extent = _extent(tensor)
+        largest = max(-extent.low, extent.high)
+        is_extreme = not largest < min(MAX_MAGNITUDE, float_limit(tensor.dtype))
         if is_extreme and policy.is_reply:
-            self._refuse_divergence(name, tensor, max(-low, high))
+            self._refuse_divergence(name, tensor, largest)
         is_short = policy.whole and tensor.size <= _SHORT
         if not is_known or is_short or name in policy.exact or policy.rates.is_exact(name):
             return Route(like, Kind.EXACT)
@@ -138,7 +149,7 @@ class Routing:
         else:
             if source is not None and has_extremes(source):
                 route.source = source = None
-            self._find_structure(name, route, palette, (low, high))
+            self._find_structure(name, route, palette, extent)
         self.matches[name] = match
         assert route.form
         start = np.asarray(source_of(route, self.reference))
@@ -205,9 +216,10 @@ class Routing:
             raise UpdateError(f"Tensor {shown(name)} holds {largest:.3g} after training. {remedy}")
 
     def _find_structure(
-        self, name: str, route: Route, palette: Palette | None, ends: tuple[float, float]
+        self, name: str, route: Route, palette: Palette | None, extent: _Extent
     ) -> None:
-        tensor, structure, (low, high) = self.model[name], route.structure, ends
+        tensor, structure = self.model[name], route.structure
+        low, high = extent.low, extent.high
         source = np.asarray(source_of(route, self.reference))
         route.form = choose_form(tensor, source, variance=name in self._variances, least=low)
         if route.form.form is Form.FLOORED and not palette and high and is_divisor(name, tensor):
@@ -219,14 +231,11 @@ class Routing:
             structure.palette = palette
         elif (bounds := bounds_of(tensor, low, high)) and self._affords(9):
             structure.bounds = bounds
-        if low <= 0 <= high:
-            structure.zeros = self._zeros(name, route)
+        if extent.zero_share >= _FEW_ZEROS:
+            structure.zeros = self._zeros(name, route, extent.zero_share)
 
-    def _zeros(self, name: str, route: Route) -> Zeros | None:
+    def _zeros(self, name: str, route: Route, share: float) -> Zeros | None:
         tensor = self.model[name]
-        count = sum(int(np.count_nonzero(computable(block) == 0)) for block in blocks(tensor))
-        if (share := count / tensor.size) < _FEW_ZEROS:
-            return None
         zero = np.asarray(tensor == 0)
         source = None if route.source is None else self.reference[route.source]
         found = Zeros.descriptions(zero, source, shared=self.policy.shared)
@@ -276,6 +285,15 @@ def source_of(route: Route, reference: Stream) -> Tensor:
 def is_text_for_numbers(tensor: Array, namesake: Array) -> bool:
     """Whether a strategy that computes on `namesake` would fail on `tensor`."""
     return is_number(namesake.dtype) and not is_number(tensor.dtype) and tensor.dtype.kind in "SUV"
+
+
+def _extent(tensor: Array) -> _Extent:
+    lows, highs, zeros = [], [], 0
+    for block in map(computable, blocks(tensor)):
+        lows.append(block.min())
+        highs.append(block.max())
+        zeros += int(np.count_nonzero(block == 0))
+    return _Extent(float(np.min(lows)), float(np.max(highs)), zeros / tensor.size)
 
 
 def _unless_zero(update: Array, tensor: Array) -> Array:

@@ -10,7 +10,8 @@ A tensor may also be folded *across* its rows, as one long row.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import lru_cache
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from m22_flwr.arrays import Array
 from m22_flwr.bitstream.layout import placeholder
 from m22_flwr.bitstream.noise import random_bytes, signs_in
 from m22_flwr.codecs.tensors.measures import dot
-from m22_flwr.store.lazy import Lazy, Read, Tensor, is_at_hand, reader, spans
+from m22_flwr.store.lazy import Lazy, Read, Tensor, blocks, is_at_hand
 
 # Shorter rows cannot be folded finely, so such a tensor counts as one row.
 _LEAST_ROW = 64
@@ -42,30 +43,47 @@ def folded_shape(shape: tuple[int, ...], fold: int, across: bool = False) -> tup
     return rows, -(-columns // fold)
 
 
-def folded(update: Tensor, slot: Slot, *, mean: bool) -> Array:
-    """The sum of each group, whose unfolding is unbiased, or the `mean`, which has least error."""
-    sums = np.zeros(folded_shape(update.shape, slot.fold, slot.across), np.float32)
-    columns = update.size // len(sums)
-    read, signs = reader(update), _sign_bits(update.size, slot.key, slot.name)
-    for start, stop in spans(update.size):
-        signed = signs_in(signs, start, stop)
-        signed *= read(start, stop)
-        for piece, group_sums in _pieces(signed, start, columns, sums):
+class Fold:
+    """Takes an update block by block, and keeps its `energy` and the `sums` of its groups."""
+
+    def __init__(self, shape: tuple[int, ...], slot: Slot) -> None:
+        self.slot, self.energy = slot, 0.0
+        self.sums = np.zeros(folded_shape(shape, slot.fold, slot.across), np.float32)
+        self._columns = math.prod(shape) // len(self.sums)
+        self._signs = _sign_bits(math.prod(shape), slot.key, slot.name)
+        self._taken = 0
+
+    @classmethod
+    def of(cls, update: Tensor, slot: Slot) -> Self:
+        fold = cls(update.shape, slot)
+        for block in blocks(update):
+            fold.add(block)
+        return fold
+
+    def add(self, block: Array) -> None:
+        """Take the next values of the update."""
+        start, self._taken = self._taken, self._taken + len(block)
+        self.energy += dot(block, block)
+        signed = signs_in(self._signs, start, self._taken)
+        signed *= block
+        for piece, group_sums in _pieces(signed, start, self._columns, self.sums):
             piece[:, 0] += group_sums  # So the order of a sum does not depend on the blocks.
-            piece.sum(axis=1, out=group_sums)
-    if mean:
-        sums /= _group_sizes(columns, sums.shape[1])
-    return sums
+            np.einsum("rpg->rg", piece, out=group_sums)
 
+    def means(self) -> Array:
+        """The short form whose unfolding has the least error."""
+        return self.sums / _group_sizes(self._columns, self.sums.shape[1])
 
-def slope_correction(sums: Array, update_energy: float) -> float:
-    """The factor on an update's `sums` that makes their unfolding as long, along it, as itself.
+    def unbiased(self) -> Array:
+        """The short form whose unfolding is as long, along the update, as the update itself.
 
-    That is 1 for an update that is independent of its signs. But a node may be the server of other
-    nodes, whose mean was unfolded under these very signs. Its sums are then `fold` times too large.
-    """
-    sums_energy = dot(sums, sums)
-    return update_energy / sums_energy if sums_energy > _MOST_BY_CHANCE * update_energy else 1.0
+        That is `sums`, for an update that is independent of its signs. But a node may be the server
+        of other nodes, whose mean was unfolded under these very signs. Its sums are then `fold`
+        times too large.
+        """
+        sums_energy = dot(self.sums, self.sums)
+        is_by_chance = not sums_energy > _MOST_BY_CHANCE * self.energy
+        return self.sums if is_by_chance else self.sums * (self.energy / sums_energy)
 
 
 def unfolded(sums: Tensor, shape: tuple[int, ...], key: int, name: str) -> Tensor:
@@ -76,9 +94,10 @@ def unfolded(sums: Tensor, shape: tuple[int, ...], key: int, name: str) -> Tenso
         held, signs = np.asarray(sums), _sign_bits(like.size, key, name)
 
         def read(start: int, stop: int) -> Array:
-            update = signs_in(signs, start, stop)
+            update = np.empty(stop - start, np.float32)
             for piece, group_sums in _pieces(update, start, like.size // len(held), held):
-                piece *= group_sums[:, None]
+                piece[:] = group_sums[:, None]
+            update *= signs_in(signs, start, stop)
             return update
 
         return read
@@ -120,4 +139,13 @@ def _group_sizes(columns: int, width: int) -> Array:
 
 
 def _sign_bits(count: int, key: int, name: str) -> bytes:
-    return random_bytes(key, f"fold:{name}", -(-count // 8))
+    known = _drawn_under(key)
+    if (name, count) not in known:
+        known[name, count] = random_bytes(key, f"fold:{name}", -(-count // 8))
+    return known[name, count]
+
+
+@lru_cache(maxsize=1)
+def _drawn_under(key: int) -> dict[tuple[str, int], bytes]:
+    """The signs of the last key are kept, at a bit a value. A server needs them five times."""
+    return {}

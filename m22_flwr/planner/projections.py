@@ -13,15 +13,13 @@ import numpy as np
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import is_float
 from m22_flwr.bitstream.noise import random_signs
-from m22_flwr.codecs.tensors.measures import energy
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.model.policy import Subspace
-from m22_flwr.store.lazy import Stream, blocks
+from m22_flwr.store.lazy import Stream, reader, spans
 
 #: A prime, so that the rows fall in step with those of no weight.
 PROJECTIONS = 251
 PROJECTION_BYTES = 4 * PROJECTIONS
-_ROWS_A_BLOCK = 256
 
 
 def measured_names(model: Tensors, subspace: Subspace | None) -> Set[str]:
@@ -31,19 +29,28 @@ def measured_names(model: Tensors, subspace: Subspace | None) -> Set[str]:
     return split_vectors({name: t for name, t in model.items() if is_float(t.dtype)})[0].keys()
 
 
-def project(updates: Stream, energies: dict[str, float] | None = None) -> Array:
-    """The projections of these tensors together. Each one's energy is put into `energies`."""
+def project(updates: Stream) -> Array:
+    """The projections of these tensors together. Each is read once, and in order."""
     total = np.zeros(PROJECTIONS)
     with np.errstate(all="ignore"):
         for name, update in updates.items():
             signs = random_signs(0, f"projection:{name}", update.size // PROJECTIONS + 1)
-            for block in blocks(update, _ROWS_A_BLOCK * PROJECTIONS):
-                rows, rest = divmod(len(block), PROJECTIONS)
-                total += signs[:rows] @ block[: len(block) - rest].reshape(rows, PROJECTIONS)
-                total[:rest] += signs[rows] * block[len(block) - rest :]
-                signs = signs[rows:]
-                if energies is not None:
-                    energies[name] = energies.get(name, 0) + energy(block)
+            read = reader(update)
+            for start, stop in spans(update.size):
+                top, skipped = divmod(start, PROJECTIONS)
+                total += _signed_sum(read(start, stop), skipped, signs[top:])
+    return total
+
+
+def _signed_sum(block: Array, skipped: int, signs: Array) -> Array:
+    """The sum of a block's rows under these signs. Its first row lacks `skipped` values."""
+    first = block[: PROJECTIONS - skipped]
+    count, rest = divmod(len(block) - len(first), PROJECTIONS)
+    rows = block[len(first) : len(block) - rest].reshape(count, PROJECTIONS)
+    total: Array = signs[1 : 1 + count] @ rows
+    total[skipped : skipped + len(first)] += signs[0] * first
+    if rest:
+        total[:rest] += signs[1 + count] * block[-rest:]
     return total
 
 

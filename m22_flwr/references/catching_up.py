@@ -23,13 +23,13 @@ from m22_flwr.codecs import Codec, Unbiased
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.measures import energy
 from m22_flwr.model.difference import add, plain_form
+from m22_flwr.model.routes import DTYPE_BITS
 from m22_flwr.model.strong import directions
 from m22_flwr.model.strong.factors import MOST_RANK
 from m22_flwr.model.subspace import Slot, folded_shape, unfolded
 from m22_flwr.references.steps import Step
 from m22_flwr.store.lazy import Stream, Tensor, blockwise, retyped
 
-_DTYPE_BITS = 4
 _MOST_SLOTS = 1024
 _LEAST_BODY_BYTES = 256
 # The short forms of a sound section have fewer values than this many times the reference.
@@ -60,7 +60,7 @@ def encode(
         if name in twins:
             out.natural(places[twins[name]])
         elif name in slots:
-            out.bits(DTYPES.index(model[name].dtype.name), _DTYPE_BITS)
+            out.bits(DTYPES.index(model[name].dtype.name), DTYPE_BITS)
             out.natural(len(slots[name]))
             for slot in slots[name]:
                 out.natural(slot.fold)
@@ -114,7 +114,7 @@ def _read_table(
         if way == _TWIN:
             twins[name] = names[source.natural(most=len(names) - 1)]
         elif way == _STEPPED:
-            code = source.bits(_DTYPE_BITS)
+            code = source.bits(DTYPE_BITS)
             is_fit = code < len(DTYPES) and is_float(dtype_named(DTYPES[code]))
             require(
                 is_fit and is_float(held.dtype) and held.size > 0, "a tensor cannot take a step"

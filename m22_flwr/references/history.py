@@ -15,7 +15,7 @@ from m22_flwr.codecs.tensors.inputs import computable
 from m22_flwr.codecs.tensors.measures import difference, energy, finite_sample, is_identical
 from m22_flwr.model.policy import Subspace
 from m22_flwr.model.strong.factors import Factors, FactorSum
-from m22_flwr.model.subspace import Slot, folded, folded_shape, unfolded_energy
+from m22_flwr.model.subspace import Fold, Slot, folded_shape, unfolded_energy
 from m22_flwr.references.steps import Step, StepLog
 from m22_flwr.store.lazy import Tensor, blocks, blockwise, reader, retyped, spans
 
@@ -196,8 +196,9 @@ def _short_form(old: Array, new: Array, factors: Factors | None, slot: Slot) -> 
     rest = factors.times(-1).added_to(rest) if factors else rest
     seen = finite_sample(new, _SAMPLE)
     rounding = float_precision(new.dtype)[0] ** 2 / 4 * energy(seen) * new.size / len(seen)
-    short = folded(rest, slot, mean=True)
-    is_inside = unfolded_energy(short, new.shape) >= _INSIDE * energy(rest) - rounding
+    fold = Fold.of(rest, slot)
+    short = fold.means()
+    is_inside = unfolded_energy(short, new.shape) >= _INSIDE * fold.energy - rounding
     return short if is_inside else None
 
 

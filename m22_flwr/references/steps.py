@@ -9,7 +9,7 @@ import numpy as np
 
 from m22_flwr.arrays import Array
 from m22_flwr.model.strong.factors import MOST_RANK, Factors, joined
-from m22_flwr.model.subspace import Slot, folded, folded_shape
+from m22_flwr.model.subspace import Fold, Slot, folded_shape
 from m22_flwr.store.scratch import Scratch, Stored
 
 #: So many steps are kept apart. Older ones are kept as their sum, which serves only a base.
@@ -50,7 +50,7 @@ class Step:
             if kept.get(name) is not factors:
                 rest = joined([factors, kept[name].times(-1)]) if name in kept else factors
                 slot, tensor = newest[name], rest.tensor(self.shapes[name])
-                shorts[slot] = shorts[slot] + folded(tensor, slot, mean=False)
+                shorts[slot] = shorts[slot] + Fold.of(tensor, slot).sums
         return Step(self.shapes, shorts, dict(kept))
 
 

@@ -14,7 +14,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
@@ -80,7 +79,7 @@ def default_cap(folder: Path, model_bytes: int, used: int) -> float:
 def remove_run(folder: Path, run: int) -> None:
     """Remove the files of all nodes of a run that is over."""
     for path in folder.glob(f"{run}-*{_SUFFIX}"):
-        _remove(path)
+        remove(path)
 
 
 def serialised(tensors: Stream) -> Iterator[Array]:
@@ -125,27 +124,33 @@ def checksum(tensors: Tensors) -> int:
     return reduce(_with_piece, serialised(tensors), 0)
 
 
-def write(file: BinaryIO, tensors: Stream) -> int:
-    """Write the stored form, and return its `checksum`."""
+def write(path: Path, tensors: Stream) -> int:
+    """Write the stored form, and return its `checksum`.
+
+    An old file is written over, which takes a third of the time that a new one does. If that is
+    cut short, no checksum fits the file. `tensors` must not be views of it.
+    """
     total = 0
-    for piece in serialised(tensors):
-        file.write(piece.data)
-        total = _with_piece(total, piece)
+    with open(os.open(path, _OVERWRITE, 0o600), "wb") as file:  # noqa: PTH123
+        for piece in serialised(tensors):
+            file.write(piece.data)
+            total = _with_piece(total, piece)
+        file.truncate()
     return total
 
 
-def read(path: Path, expected: int, *, is_read_once: bool) -> dict[str, Array] | None:
-    """What `write` was given, or None unless the file is there and has this checksum.
+def loaded(path: Path, *, is_read_once: bool) -> Array:
+    """A file's bytes, for `parsed`. There are none if it cannot be read.
 
     What `is_read_once` takes no memory. Anything else stays in memory while it is referred to.
     """
     try:
         if os.name != "posix":  # Elsewhere, a file that is mapped cannot be replaced.
-            return parsed(np.fromfile(path, np.uint8), expected)
+            return np.fromfile(path, np.uint8)
         with path.open("rb") as file:
-            return parsed(mapped(file.fileno(), gives_back=is_read_once), expected)
+            return mapped(file.fileno(), gives_back=is_read_once)
     except (OSError, ValueError):
-        return None
+        return np.zeros(0, np.uint8)
 
 
 def _with_piece(total: int, piece: Array) -> int:
@@ -166,17 +171,11 @@ class Store:
         self._folder, self._run, self._node, self._cap = folder, run, node, cap
 
     def write(self, slot: str, tensors: Tensors) -> int | None:
-        """Replace a slot's file. Returns its checksum, or None if that failed.
-
-        The old file is written over, which takes a third of the time that a new one does. If that
-        is cut short, no checksum fits the file. `tensors` must not be views of it.
-        """
+        """Replace a slot's file. Returns its checksum, or None if that failed."""
         try:
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
             self._make_room(slot, sum(tensor.nbytes for tensor in tensors.values()))
-            with open(os.open(self._path(slot), _OVERWRITE, 0o600), "wb") as file:  # noqa: PTH123
-                total = write(file, tensors)
-                file.truncate()
+            return write(self._path(slot), tensors)
         except OSError as error:
             logger.warning(
                 "M22: this node cannot keep its %s in %s (%s), and goes on without. Name another "
@@ -187,15 +186,14 @@ class Store:
             )
             self.remove(slot)
             return None
-        return total
 
     def read(self, slot: str, expected: int) -> dict[str, Array] | None:
         """What `write` was given, or None unless the file is there and has this checksum."""
-        return read(self._path(slot), expected, is_read_once=True)
+        return parsed(loaded(self._path(slot), is_read_once=True), expected)
 
     def remove(self, slot: str) -> None:
-        _remove(self._path(slot))
-        _remove(self._path(f"{slot}-label"))
+        remove(self._path(slot))
+        remove(self._path(f"{slot}-label"))
 
     def label(self, slot: str, name: int, total: int) -> None:
         """Let a later run find this slot's file, whose checksum is `total`, by its `name`."""
@@ -240,12 +238,12 @@ class Store:
             is_stale = time.time() - written > STALE_SECONDS
             # An earlier release writes such a file first, and may be about to rename it.
             if is_stale or (used > cap >= size and not path.name.startswith("partial-")):
-                _remove(path)
+                remove(path)
                 used -= length
         if used > cap:
             raise OSError(errno.EDQUOT, f"it may hold {cap / 2**20:,.0f} MB")
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
     with suppress(OSError):
         path.unlink()

@@ -99,6 +99,21 @@ def blockwise(function: Callable[..., Array], like: Array, *inputs: Tensor) -> T
     return Lazy(like, open_all)
 
 
+def watched(tensor: Tensor, see: Callable[[Array], None]) -> Lazy:
+    """`tensor`, which shows each block to `see`. So one reading can serve two readers."""
+
+    def open_tensor() -> Read:
+        read = reader(tensor)
+
+        def shown(start: int, stop: int) -> Array:
+            see(block := read(start, stop))
+            return block
+
+        return shown
+
+    return Lazy(like_of(tensor), open_tensor)
+
+
 def retyped(tensor: Tensor, dtype: np.dtype[Any]) -> Tensor:
     """`cast`, by blocks."""
     if tensor.dtype == dtype:

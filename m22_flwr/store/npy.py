@@ -1,7 +1,10 @@
 """One tensor as the bytes of `np.save`, which is how Flower holds it. No step makes two copies."""
 
+import ctypes
 import io
 import math
+import mmap
+import sys
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +16,8 @@ from m22_flwr.bitstream.layout import dtype_named, in_wire_order, is_number
 from m22_flwr.store.lazy import Lazy, Stream, Tensor, blocks
 
 _LONGEST_HEADER = 1 << 14
+# Bytes. From this size on, NumPy asks for huge pages too.
+_LARGE = 1 << 22
 _HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 
 
@@ -37,14 +42,15 @@ def to_npy(tensor: Tensor) -> bytes:
     """The bytes that `np.save` gives. For a `view`, they are the very bytes under it."""
     if not isinstance(tensor, Lazy):
         tensor = np.asarray(tensor)
-    stream = io.BytesIO()
     if not is_number(tensor.dtype) or not (isinstance(tensor, Lazy) or tensor.flags.c_contiguous):
+        stream = io.BytesIO()
         np.save(stream, np.asarray(tensor), allow_pickle=False)
         return stream.getvalue()
     header = _header(tensor.dtype, tensor.shape)
     data = _bytes_under(tensor)
     if data and len(data) == len(header) + tensor.nbytes and data.startswith(header):
         return data
+    stream = _buffer(len(header) + tensor.nbytes)
     stream.write(header)
     stream.writelines(block.view(np.uint8).data for block in blocks(tensor))
     return stream.getvalue()  # This hands over the stream's own buffer.
@@ -59,6 +65,22 @@ def serialised(model: Stream) -> dict[str, bytes]:
 def detached(model: Stream) -> dict[str, Array]:
     """`model` as views of its NPY bytes. It then needs no file, and Flower no copy of it."""
     return {name: view(data) for name, data in serialised(model).items()}
+
+
+def _buffer(size: int) -> io.BytesIO:
+    """A stream of so many zeros, to write over. On Linux, a large one asks for huge pages.
+
+    The faults of ordinary pages take three times as long as the writing.
+    """
+    stream = io.BytesIO(bytes(size))
+    if sys.platform == "linux" and size >= _LARGE:
+        with stream.getbuffer() as memory:
+            address = np.frombuffer(memory, np.uint8).ctypes.data
+        skipped = -address % mmap.PAGESIZE
+        length = (size - skipped) // mmap.PAGESIZE * mmap.PAGESIZE
+        start = ctypes.c_void_p(address + skipped)
+        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)
+    return stream
 
 
 def _bytes_under(tensor: Tensor) -> bytes | None:

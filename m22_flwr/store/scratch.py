@@ -4,8 +4,8 @@ import shutil
 import tempfile
 import uuid
 import weakref
-from contextlib import suppress
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,20 +15,25 @@ from m22_flwr.log import logger
 from m22_flwr.store import files
 from m22_flwr.store.lazy import Stream
 
+Mappings: TypeAlias = weakref.WeakValueDictionary[int, Array]
+
 
 class Stored:
-    """Tensors in a file, which is removed with this object."""
+    """Tensors in a file, which is given up with this object."""
 
     def __init__(self, path: Path, tensors: Stream) -> None:
         self._path = path
         self._layout = {name: like_of(tensor) for name, tensor in tensors.items()}
         self._offsets = files.offsets(in_wire_order(tensors))
-        with path.open("wb") as file:
-            self._checksum = files.write(file, in_wire_order(tensors))
+        self._checksum = files.write(path, in_wire_order(tensors))
+        #: The mappings of the file, by their ids, for as long as anything has a view of them.
+        self.mappings: Mappings = weakref.WeakValueDictionary()
 
     def tensors(self) -> dict[str, Array] | None:
         """Views of the file, or None if it is gone or damaged."""
-        found = files.read(self._path, self._checksum, is_read_once=False)
+        data = files.loaded(self._path, is_read_once=False)
+        self.mappings[id(data)] = data
+        found = files.parsed(data, self._checksum)
         return None if found is None else {name: found[name] for name in self._layout}
 
     def tensor(self, name: str) -> Array:
@@ -50,6 +55,8 @@ class Scratch:
     def __init__(self, cap: float | None) -> None:
         self._cap, self._used = cap, 0
         self._folder: Path | None = None
+        #: A file that was given up, and that the next tensors are written over.
+        self._spare: list[Path] = []
         self._has_warned = False
 
     def __reduce__(self) -> tuple[type, tuple[float | None]]:
@@ -75,16 +82,21 @@ class Scratch:
             return None
         path = None
         try:
-            path = self._made_folder() / uuid.uuid4().hex
+            path = self._next_path()
             stored = Stored(path, tensors)
         except OSError as error:
             self._warn(error)
             if path is not None:
-                self._release(path, 0)
+                files.remove(path)
             return None
         self._used += size
-        weakref.finalize(stored, self._release, path, size)
+        weakref.finalize(stored, self._release, path, size, stored.mappings)
         return stored
+
+    def _next_path(self) -> Path:
+        folder = self._made_folder()
+        name = self._spare.pop().name if self._spare else uuid.uuid4().hex
+        return folder / name
 
     def _made_folder(self) -> Path:
         """A new one if it is gone: systems clean their temporary folders while a long run lasts."""
@@ -103,7 +115,9 @@ class Scratch:
                 error.strerror,
             )
 
-    def _release(self, path: Path, size: int) -> None:
+    def _release(self, path: Path, size: int, mappings: Mappings) -> None:
         self._used -= size
-        with suppress(OSError):
-            path.unlink()
+        if self._spare or mappings:  # To write over a mapped file would change its views.
+            files.remove(path)
+        else:
+            self._spare.append(path)

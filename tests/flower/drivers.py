@@ -15,6 +15,11 @@ import m22_flwr
 from tests.flower.federation import from_record, new_context, to_record
 from tests.flower.fleet import PRETRAINED, Fleet
 
+try:
+    from flwr.superlink.grid.inmemory_grid import InMemoryGrid
+except ImportError:
+    from flwr.server.grid.inmemory_grid import InMemoryGrid
+
 
 class Driver:
     """A server. `train` and `evaluate` each run one job, on this `share` of the nodes."""
@@ -100,15 +105,15 @@ class PushDriver(GridDriver):
         return replies
 
 
+class FlowersFleet(Fleet, InMemoryGrid):
+    send_and_receive = InMemoryGrid.send_and_receive
+
+
 class PollDriver(GridDriver):
     """The same on a grid that passes for one of Flower's own, which M22 polls."""
 
     def start(self, **options):
-        def send_and_receive(messages, timeout=None):
-            return Fleet.send_and_receive(self.fleet, messages, timeout)
-
-        send_and_receive.__module__ = "flwr.serverapp.grid"
-        self.fleet.send_and_receive = send_and_receive
+        self.fleet.__class__ = FlowersFleet
         super().start(**options)
 
 

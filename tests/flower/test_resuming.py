@@ -72,6 +72,22 @@ def test_without_the_copies_it_is_small_and_only_the_downlink_starts_again(clock
     assert last.rate > 2 * server.ledger[0].rate
 
 
+def test_the_copies_of_nodes_that_came_back_under_other_ids_are_not_saved_again(clock):
+    server = server_of("start", clock, 2)
+    state = server.strategy.state_dict()
+    server.fleet = Fleet([Member(train=train) for _ in range(4)], clock)
+    del server.fleet.members[1], server.fleet.members[2]
+    server.start(**BOTH)
+    server.strategy.load_state_dict(state)
+
+    def saved_nodes():
+        return sorted(node for node, *_ in server.strategy._exchange.downlink.state()["holdings"])
+
+    assert saved_nodes() == [1, 2]
+    server.run(1)
+    assert saved_nodes() == [3, 4]
+
+
 def test_a_program_that_numbers_its_own_rounds_keeps_its_numbers(clock, tmp_path):
     server = server_of("server", clock, 2)
     restart(server, tmp_path / "state.npz")

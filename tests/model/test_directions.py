@@ -6,7 +6,7 @@ import pytest
 from m22_flwr.codecs.tensors.measures import energy
 from m22_flwr.model.strong import directions
 from m22_flwr.model.strong.factors import MOST_RANK, Factors, strongest
-from m22_flwr.model.subspace import Slot, folded, folded_shape, unfolded
+from m22_flwr.model.subspace import Fold, Slot, folded_shape, unfolded
 from m22_flwr.references.steps import MOST_STEPS, Step, StepLog
 from tests.flower.federation import directed
 
@@ -102,7 +102,7 @@ def test_folding_across_rows_spreads_the_noise_of_a_heavy_row():
     update = np.zeros(SHAPE, "f4")
     update[7] = np.random.default_rng(0).standard_normal(384)
     for across, on_that_row in ((False, 11), (True, 0)):
-        short = folded(update, Slot("w", 12, 0, across), mean=False)
+        short = Fold.of(update, Slot("w", 12, 0, across)).sums
         error = np.asarray(unfolded(short, SHAPE, 0, "w")) - update
         assert energy(error) / energy(update) == pytest.approx(11, rel=0.4)
         assert energy(error[7]) / energy(update) == pytest.approx(on_that_row, rel=0.4)

@@ -9,7 +9,7 @@ from m22_flwr.codecs.tensors.measures import dot, energy
 from m22_flwr.model import encoding
 from m22_flwr.model.policy import Policy, Subspace
 from m22_flwr.model.report import Report
-from m22_flwr.model.subspace import Slot, folded, unfolded, unfolded_energy
+from m22_flwr.model.subspace import Fold, Slot, unfolded, unfolded_energy
 from tests.model.helpers import normal, round_trip
 
 COPY = {"w": normal(0, (256, 512))}
@@ -36,7 +36,7 @@ def test_its_error_is_reported_without_a_decode(monkeypatch):
 @pytest.mark.parametrize("fold", [2, 3, 7])
 def test_the_energy_inside_is_that_of_the_projection(shape, fold):
     update = normal(3, shape)
-    short = folded(update, Slot("w", fold, 5), mean=True)
+    short = Fold.of(update, Slot("w", fold, 5)).means()
     projection = unfolded(short, shape, 5, "w")
     assert dot(projection, update - projection) == pytest.approx(0, abs=1e-3)
     assert unfolded_energy(short, shape) == pytest.approx(energy(projection), rel=1e-5)

@@ -38,24 +38,12 @@ def checked_arrays(given: Tensors, *, any_dtype: bool = False) -> dict[str, Arra
     return tensors
 
 
-def span(tensor: Tensor) -> tuple[float, float]:
-    """The least and the greatest value, or NaN if there is one."""
-    lows, highs = [], []
-    with np.errstate(invalid="ignore"):
-        for block in map(computable, blocks(tensor)):
-            lows.append(block.min())
-            highs.append(block.max())
-    if len(lows) == 1:
-        return float(lows[0]), float(highs[0])
-    return float(np.min(lows)), float(np.max(highs))
-
-
 def peak(tensor: Tensor) -> float:
     """The largest magnitude, or NaN if there is one, without a temporary array."""
-    if not tensor.size:
-        return 0.0
-    low, high = span(tensor)
-    return max(high, -low)
+    with np.errstate(invalid="ignore"):
+        pieces = map(computable, blocks(tensor))
+        peaks = [max(float(piece.max()), -float(piece.min())) for piece in pieces]
+    return peaks[0] if len(peaks) == 1 else float(np.max(peaks, initial=0))
 
 
 def computable(values: Array) -> Array:

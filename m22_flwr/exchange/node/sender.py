@@ -22,7 +22,7 @@ from m22_flwr.exchange.global_model import main_record
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.node import device
 from m22_flwr.feedback import ErrorFeedback, Memory, MemoryState
-from m22_flwr.model.encoding import encode_model, route_model, take_directions
+from m22_flwr.model.encoding import encode_model, folding_as_read, route_model, take_directions
 from m22_flwr.model.policy import Policy
 from m22_flwr.model.reading.decoding import decode_reply
 from m22_flwr.model.routes import Kind
@@ -167,7 +167,7 @@ class Sender:
         budget = codec.budget(float_count(routing.model))
         if not self._instructions.projects or size > _MOST_PROJECTIONS * (budget or 0):
             return b""
-        projections = project({name: routing.updates[name] for name in before}, routing.energies)
+        projections = project({name: folding_as_read(routing, name) for name in before})
         is_asked = self._instructions.tells_concentration
         return Statement(projections, concentration(before) if is_asked else None).pack()
 

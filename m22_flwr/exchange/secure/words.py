@@ -20,7 +20,7 @@ from m22_flwr.bitstream.noise import random_bytes
 from m22_flwr.codecs.tensors.measures import difference, energy
 from m22_flwr.exchange.secure.packing import Section, signed
 from m22_flwr.exchange.secure.rotation import rotated, rotated_length, unrotated
-from m22_flwr.model.subspace import Slot, folded, folded_shape, unfolded
+from m22_flwr.model.subspace import Fold, Slot, folded_shape, unfolded
 from m22_flwr.planner.secure import MOST_SPREAD, Fault, SecurePlan
 
 #: Flower's quantizer gives signed 32-bit integers, and needs room for the end of its range.
@@ -117,7 +117,7 @@ class Words:
             update = trained.astype(np.int64) - received.astype(np.int64)
         if name in self._fine:
             return np.ravel(update).astype(np.float64) * factor
-        sums = folded(update, Slot(name, self.plan.folds[name], self.plan.key), mean=False)
+        sums = Fold.of(update, Slot(name, self.plan.folds[name], self.plan.key)).sums
         return sums.ravel() * np.float32(factor)
 
     def _updated(self, name: str, update: Array) -> Array:

@@ -11,31 +11,25 @@ An adapter calls, for each phase of a round:
 import math
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
-from m22_flwr.codecs import Codec
-from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.errors import SettingsError
 from m22_flwr.exchange.answers import Receipt
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server.accounts import Accounts
 from m22_flwr.exchange.server.downlink import Downlink
 from m22_flwr.exchange.server.holdings import Delivery
-from m22_flwr.exchange.server.replies import restored
 from m22_flwr.exchange.server.replies.checks import Checked, Sinks, check
-from m22_flwr.exchange.server.replies.gauge import Gauge
 from m22_flwr.exchange.server.replies.summing import Sum
 from m22_flwr.exchange.server.table import EVALUATE, TRAIN, Answer, Table, Transfer, Try
+from m22_flwr.exchange.server.training import TrainingRound
 from m22_flwr.exchange.server.tries import Next, Tries
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.planner.planner import Planner
-from m22_flwr.planner.projections import measured_names
-from m22_flwr.planner.promise import glimpsed_names
 from m22_flwr.planner.record import Record
-from m22_flwr.planner.uplink import Aggregation, Situation, UplinkPlan
+from m22_flwr.planner.uplink import Aggregation, Situation
 from m22_flwr.store.lazy import Tensor
 from m22_flwr.store.scratch import Scratch
 
@@ -54,19 +48,6 @@ class Outcome:
     checked: Checked
 
 
-@dataclass
-class _Round:
-    """What the server holds for the training of one round."""
-
-    number: int | None = None
-    places: dict[int, int] = field(default_factory=dict)
-    connected: int = 0
-    #: Whether the adapter can give the strategy a sum in the place of the replies.
-    sums: bool = False
-    plans: dict[tuple[object, str], UplinkPlan] = field(default_factory=dict)
-    sinks: Sinks | None = None
-
-
 class Exchange:
     """Both directions of one run. It may be called from several threads."""
 
@@ -74,8 +55,8 @@ class Exchange:
         self.planner, self.table = planner, Table()
         self.accounts = Accounts(planner)
         self.downlink = Downlink(planner, initial)
-        self._tries, self._scratch = Tries(self.downlink), Scratch(math.inf)
-        self._round, self._number = _Round(), 0
+        self._tries, self._scratch = Tries(self.downlink.holdings), Scratch(math.inf)
+        self._round, self._number = TrainingRound(), 0
         self._places: dict[int, int] = {}
         self._put_by: list[Outcome] = []
         self._unused_sums = 0
@@ -86,7 +67,7 @@ class Exchange:
 
     def __getstate__(self) -> dict[str, Any]:
         """Of the last round's replies, only the measurements are kept."""
-        last = _Round(sinks=Sinks(gauge=self._gauge()))
+        last = TrainingRound(sinks=Sinks(gauge=self._round.measurements()))
         return vars(self) | {"_round": last, "_put_by": [], "lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -95,7 +76,7 @@ class Exchange:
     def state(self, *, copies: bool) -> dict[str, Any]:
         """What a later server needs to go on, as plain values and arrays."""
         with self.lock:
-            gauge, record = self._gauge(), self.planner.record
+            gauge, record = self._round.measurements(), self.planner.record
             if gauge is not None:
                 record = self.planner.record_after(
                     gauge.samples, gauge.decoded, gauge.strong_energy()
@@ -134,7 +115,7 @@ class Exchange:
     @property
     def total(self) -> Sum | None:
         """The sum of this round's replies so far, if one is kept."""
-        return self._round.sinks.total if self._round.sinks else None
+        return self._round.sinks.total
 
     def mean(self, weights: Mapping[object, float]) -> dict[str, Tensor] | None:
         """The weighted mean of these replies, if the round's sum has just them."""
@@ -159,21 +140,10 @@ class Exchange:
         """These nodes are about to be sent a model. `sums` asks for their replies' `total`."""
         with self.lock:
             self._number, self.has_begun = number, True
-            # A program that runs one round at a time gives each the same number.
-            asks_again = not self._round.places.keys().isdisjoint(nodes)
-            if kind == TRAIN and (number != self._round.number or asks_again):
-                if gauge := self._gauge():
-                    self.planner.learn(
-                        gauge.samples,
-                        gauge.decoded,
-                        gauge.strong_energy(),
-                        are_all=gauge.has_seen_all,
-                    )
-                self.accounts.close(number, [t for t in self.table if t.round != number])
-                sums = sums and self._unused_sums < _MOST_UNUSED_SUMS
-                self._round = _Round(number, connected=connected, sums=sums)
+            if kind == TRAIN and self._round.is_ended_by(number, nodes):
+                self._begin_round(number, connected, sums=sums)
             self.table.expire(number)
-            self.downlink.begin_phase()
+            self.downlink.begin_phase(nodes, connected)
             self._places = self._round.places if kind == TRAIN else {}
             for node in nodes:
                 self._places.setdefault(node, len(self._places))
@@ -184,7 +154,7 @@ class Exchange:
                 nodes=max(len(self._places), 1),
                 hearing=hearing,
                 returning=returning,
-                reads_steps=not self.downlink.has_older_nodes,
+                reads_steps=not self.downlink.holdings.has_older_nodes,
             )
 
     def open(self, transfer: Transfer, timeout: float | None) -> None:
@@ -252,6 +222,19 @@ class Exchange:
         with self.lock:
             self.accounts.close(number, list(self.table))
 
+    def _begin_round(self, number: int, connected: int, *, sums: bool) -> None:
+        """The planner learns from the last round, and its ledger entries are closed."""
+        if gauge := self._round.measurements():
+            strong, are_all = gauge.strong_energy(), gauge.has_seen_all
+            self.planner.learn(gauge.samples, gauge.decoded, strong, are_all=are_all)
+        self.accounts.close(number, [each for each in self.table if each.round != number])
+        self._round = TrainingRound(
+            number=number,
+            connected=connected,
+            sums=sums and self._unused_sums < _MOST_UNUSED_SUMS,
+            scratch=self._scratch,
+        )
+
     def _follow(
         self,
         due: Sequence[Transfer],
@@ -313,17 +296,13 @@ class Exchange:
     def _finish(self, answer: Answer, transfer: Transfer | None) -> Outcome:
         if transfer is not None:
             self.table.remove(transfer)
-        is_current = transfer and transfer.kind == TRAIN and transfer.round == self._round.number
-        sinks = (is_current and self._round.sinks) or Sinks()
-        if transfer and sinks.total and sinks.total.sent.identity != transfer.model.identity:
-            sinks = replace(sinks, total=None)
-        checked = check(self._number, answer, transfer, sinks)
+        checked = check(self._number, answer, transfer, self._round.sinks_for(transfer))
         if answer.kind == TRAIN and checked.entry.used:
             self.downlink.training.add(
                 checked.untouched, checked.linear, checked.factors, answer.weight
             )
-            if self._round.sinks and self._round.sinks.gauge and not checked.is_measured:
-                self._round.sinks.gauge.has_seen_all = False
+            if not checked.is_measured:
+                self._round.note_unmeasured()
         if Receipt.HAS_BASE in (answer.receipt or Receipt(0)):
             self.accounts.note_base()
         checked = self.accounts.finish(self._number, answer, transfer, checked)
@@ -349,15 +328,7 @@ class Exchange:
         planner, model, number = self.planner, transfer.model, transfer.round
         setting = planner.uplink_setting(number, transfer.node)
         if transfer.kind == TRAIN:
-            key = model.identity, repr(setting)
-            if not self._round.plans:
-                planner.check_promise(setting, model.arrays)
-            if key not in self._round.plans:
-                self._round.plans[key] = planner.uplink(setting, model.arrays, transfer.node)
-            plan = self._round.plans[key]
-            self._round.sinks = self._round.sinks or self._sinks(transfer, setting, plan)
-            if self._round.sinks.gauge and len({known for known, _ in self._round.plans}) > 1:
-                self._round.sinks.gauge.has_seen_all = False
+            plan = self._round.plan(planner, setting, transfer)
             sampled, connected = len(self._round.places), self._round.connected
             feedback = planner.feedback(setting).for_fleet(sampled=sampled, connected=connected)
         else:
@@ -371,21 +342,3 @@ class Exchange:
             projects=plan.reply_noise is not None,
             tells_concentration=plan.reply_noise is not None,
         )
-
-    def _sinks(self, transfer: Transfer, setting: Adaptive | Codec, plan: UplinkPlan) -> Sinks:
-        model = transfer.model
-        is_large = len(self._round.places) * raw_bytes(model.arrays) > restored.MOST_HELD_BYTES
-        glimpsed = glimpsed_names(model.arrays) if self.planner.is_promised(setting) else []
-        gauge = Gauge(measured_names(model.arrays, plan.policy.subspace), glimpsed)
-        return Sinks(
-            total=Sum(model) if self._round.sums and not plan.codec.lossless else None,
-            gauge=None if plan.reply_noise is None else gauge,
-            scratch=self._scratch if is_large else None,
-        )
-
-    def _gauge(self) -> Gauge | None:
-        """The measurements of the last round, if any were taken."""
-        sinks = self._round.sinks or Sinks()
-        if sinks.gauge and sinks.total:
-            return sinks.gauge.with_sum(sinks.total.folded_updates())
-        return sinks.gauge

@@ -1,9 +1,7 @@
 """A blob for each message, built on the best reference that its node holds."""
 
-import logging
 import secrets
-from collections import defaultdict
-from collections.abc import Mapping, Set
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,10 +12,9 @@ from m22_flwr.bitstream.noise import derived_seed
 from m22_flwr.codecs import Codec
 from m22_flwr.codecs.tensors.measures import is_identical, raw_bytes
 from m22_flwr.errors import BudgetError
-from m22_flwr.exchange.answers import Receipt, Refusal
 from m22_flwr.exchange.global_model import GlobalModel
-from m22_flwr.exchange.server.holdings import Copies, Delivery, Holding, Reads, ServerCopy
-from m22_flwr.log import Once, logger, one_line
+from m22_flwr.exchange.server.holdings import Copies, Delivery, Holding, Holdings, Reads, ServerCopy
+from m22_flwr.log import logger
 from m22_flwr.model.matching.matcher import aligned
 from m22_flwr.planner.constants import MOST_DRAWS
 from m22_flwr.planner.downlink import DownlinkPlan, Option, is_worth_an_inquiry
@@ -29,8 +26,6 @@ from m22_flwr.references.history import History, Training
 from m22_flwr.references.steps import Step
 from m22_flwr.store.base import Listing
 
-# Tensors of zeros or ones match by chance. A base with less than this share is none.
-_LEAST_BASE = 0.01
 # The ledger's word for each reference.
 _WAYS = {"copy": "change", "base": "base", "nothing": "whole"}
 
@@ -42,13 +37,9 @@ class Downlink:
     """
 
     def __init__(self, planner: Planner, initial: Tensors | None) -> None:
-        self.holdings: dict[int, Holding] = defaultdict(Holding)
-        #: Whether a node of this fleet has a base. None until one has said.
-        self.has_bases: bool | None = None
-        #: Whether a node has answered a blob, and cannot read steps.
-        self.has_older_nodes = False
+        self.holdings = Holdings()
         self.training = Training()
-        self._planner, self._copies, self._once = planner, Copies(), Once()
+        self._planner, self._copies = planner, Copies()
         self._history, self._identity = History(), ""
         self._initial, self._listing = initial or {}, Listing({}, {})
         self._first_round, self._asks_for_bases = 1, True
@@ -63,42 +54,27 @@ class Downlink:
         """None if no model has gone down yet."""
         if self._history.version < 0:
             return None
-        copies = {each.copy.name: each.copy for each in self.holdings.values() if each.copy}
         return {
             "history": self._history.state(),
             "identity": self._identity,
-            "initial": self._initial if self.has_bases else {},
+            "initial": self._initial if self.holdings.has_bases else {},
             "first_round": self._first_round,
-            "has_bases": self.has_bases,
             "training": self.training.state(),
-            "stepping": [node for node, each in self.holdings.items() if each.reads_steps],
-            "copies": [vars(copy) | {"arrays": copy.load()} for copy in copies.values()],
-            "holdings": [
-                [node, each.reads.name, each.copy and each.copy.name, _listed(each.base)]
-                for node, each in self.holdings.items()
-            ],
+            **self.holdings.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._history.restore(state["history"])
         self._identity, self._first_round = state["identity"], state["first_round"]
         self._initial = state["initial"] or aligned(self._initial, self._history.model)
-        self._listing, self.has_bases = Listing.of(self._initial), state["has_bases"]
+        self._listing = Listing.of(self._initial)
         self.training.restore(state["training"])
-        copies = {}
-        for saved in state["copies"]:
-            if saved["arrays"] is not None:
-                copy = copies[saved["name"]] = ServerCopy(**saved | {"arrays": None})
-                self._copies.hold(copy, saved["arrays"])
-        for node, reads, name, base in state["holdings"]:
-            base = None if base is None else frozenset(base)
-            self.holdings[node] = Holding(reads=Reads[reads], copy=copies.get(name), base=base)
-        for node in state["stepping"]:
-            self.holdings[node].reads_steps = True
+        self.holdings.restore(state, self._copies)
 
-    def begin_phase(self) -> None:
-        """Let go of what was encoded for the last one. All of its nodes are treated alike."""
-        self._made, self._asks_for_bases = {}, self.has_bases is not False
+    def begin_phase(self, nodes: Collection[int], connected: int) -> None:
+        """Let go of what was encoded for the last one. All of these nodes are treated alike."""
+        self._made, self._asks_for_bases = {}, self.holdings.has_bases is not False
+        self.holdings.expect(nodes, connected)
 
     def resembles(self, model: GlobalModel) -> bool:
         """Whether these arrays are mostly tensors of the model, by name and shape."""
@@ -147,65 +123,6 @@ class Downlink:
             self._made[key] = draws, made
         return made[place % draws]
 
-    def confirm(self, node: int, delivery: Delivery, receipt: Receipt | None) -> None:
-        """The node has built the model. With no `receipt`, other code has taken that out."""
-        if receipt is not None and delivery.copy and Receipt.KEPT not in receipt:
-            text = (
-                "M22: node %d cannot keep its copy of the model, so it is sent more bytes in each "
-                "round. Give it the node config m22-state-mb with more megabytes, or "
-                "m22-state-dir with a folder on a larger disk."
-            )
-            self._once.log("not kept", logging.WARNING, text, node)
-        holding = self.holdings[node]
-        if receipt is not None:
-            self._note_release(holding, reads_steps=Receipt.READS_STEPS in receipt)
-        receipt = receipt or Receipt(0)
-        if holding.reads is not Reads.BLOBS_V1:
-            holding.reads = Reads.BLOBS
-        holding.copy = delivery.copy if Receipt.KEPT in receipt else None
-        if Receipt.HAS_BASE in receipt:
-            self.has_bases = True
-
-    def refuse(self, node: int, delivery: Delivery, refusal: Refusal) -> None:
-        """The node has said what it holds, or what it lacks."""
-        holding, cause = self.holdings[node], one_line(refusal.cause)
-        holding.reads = Reads.BLOBS
-        self._note_release(holding, reads_steps=refusal.reads_steps)
-        if delivery.listed and refusal.blob is not None:  # A damaged blob shows nothing of a base.
-            flags = zip(delivery.listed, refusal.base or "", strict=False)
-            holding.base = self._recognised(node, {n for n, flag in flags if flag == "1"}, refusal)
-            self.has_bases = self.has_bases or refusal.base is not None
-        if delivery.way != "inquiry":
-            holding.copy = None
-            level = logging.WARNING if refusal.is_lasting else logging.INFO
-            text = "M22: node %d is sent the model again: %s"
-            self._once.log((delivery.way, level), level, text, node, cause)
-
-    def _note_release(self, holding: Holding, *, reads_steps: bool) -> None:
-        holding.reads_steps = reads_steps
-        self.has_older_nodes |= not reads_steps
-
-    def _recognised(self, node: int, names: set[str], refusal: Refusal) -> frozenset[str]:
-        # A resumed server lists only what its own base has, and that may be little of the model.
-        layout = {**self._history.model, **self._listing.layout}
-        share = sum(layout[name].nbytes for name in names) / raw_bytes(layout)
-        if refusal.base is not None and share < _LEAST_BASE:
-            text = (
-                "M22: the base of node %d matches nothing of the server's initial model, so the "
-                "node is sent all of it. %s"
-            )
-            advice = (
-                "Check that both sides load the same weights. A server that resumes from a "
-                "checkpoint needs them too, as base=."
-            )
-            cause = one_line(refusal.cause)
-            self._once.log("no base", logging.WARNING, text, node, f"{cause}." if cause else advice)
-        elif refusal.base is not None:
-            text = "M22: node %d holds %.1f%% of the initial model already, in %d of %d tensors."
-            values = node, 100 * share, len(names), len(layout)
-            self._once.log(len(names), logging.INFO, text, *values)
-        return frozenset(names if share >= _LEAST_BASE else ())
-
     def _advance(self, number: int, model: GlobalModel) -> None:
         """Make `model` the newest version in the history."""
         if self._history.version < 0:
@@ -214,6 +131,8 @@ class Downlink:
             self._identity = model.identity
             self._history.advance(model.arrays, self.training)
             self.training, self._errors = Training(self.training.subspace), {}
+        # A resumed server lists only what its own base has, and that may be little of the model.
+        self.holdings.layout = {**self._history.model, **self._listing.layout}
 
     def _begin(self, number: int, model: GlobalModel) -> None:
         """Start the history at the server's base if `model` has moved on from it, or at `model`."""
@@ -341,10 +260,6 @@ class Downlink:
         return Delivery(
             way=_WAYS[kind], name=blob.name, blob=data, listed=listed, copy=copy, error=error
         )
-
-
-def _listed(names: Set[str] | None) -> list[str] | None:
-    return None if names is None else sorted(names)
 
 
 def _new_name() -> int:

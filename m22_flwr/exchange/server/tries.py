@@ -11,8 +11,7 @@ a reply with no sign of M22     plain arrays, as it was made without the model
 import logging
 from enum import Enum, auto
 
-from m22_flwr.exchange.server.downlink import Downlink
-from m22_flwr.exchange.server.holdings import Reads
+from m22_flwr.exchange.server.holdings import Holdings, Reads
 from m22_flwr.exchange.server.table import Answer, Transfer
 from m22_flwr.log import Once
 from m22_flwr.references.blob_v1 import NEEDS_MODEL
@@ -31,10 +30,10 @@ class Next(Enum):
 
 
 class Tries:
-    """Tells `downlink` what each answer shows of its node."""
+    """Tells `holdings` what each answer shows of its node."""
 
-    def __init__(self, downlink: Downlink) -> None:
-        self._downlink, self._once = downlink, Once()
+    def __init__(self, holdings: Holdings) -> None:
+        self._holdings, self._once = holdings, Once()
 
     def after(self, transfer: Transfer, answer: Answer) -> Next:
         delivery, node = transfer.tries[-1].delivery, transfer.node
@@ -45,20 +44,20 @@ class Tries:
             self._after_plain(transfer, answer)
             return Next.END
         if answer.receipt is not None:
-            self._downlink.confirm(node, delivery, answer.receipt)
+            self._holdings.confirm(node, delivery, answer.receipt)
             return Next.END
         if answer.refusal is not None:
-            self._downlink.refuse(node, delivery, answer.refusal)
+            self._holdings.refuse(node, delivery, answer.refusal)
             if transfer.unexplained:
                 return Next.END
             cannot_decode = delivery.way == "whole" and answer.refusal.blob is not None
             is_hopeless = cannot_decode or len(transfer.tries) >= _MOST_BLOBS
             return Next.PLAIN if is_hopeless else Next.BLOB
-        holding = self._downlink.holdings[node]
+        holding = self._holdings[node]
         if answer.error is None:
             if delivery.way == "inquiry" or (not answer.payload and holding.reads is Reads.UNKNOWN):
                 return Next.PLAIN
-            self._downlink.confirm(node, delivery, None)
+            self._holdings.confirm(node, delivery, None)
             return Next.END
         # A released node has no other way to say that it cannot build its model.
         if NEEDS_MODEL in answer.error and not answer.is_guessed:
@@ -76,7 +75,7 @@ class Tries:
         transfer.unexplained = None
         if answer.error is not None or not transfer.model.arrays:
             return
-        holding = self._downlink.holdings[transfer.node]
+        holding = self._holdings[transfer.node]
         if len(transfer.tries) > 1 and holding.reads in (Reads.UNKNOWN, Reads.ARRAYS):
             holding.reads, holding.strikes = Reads.ARRAYS, holding.strikes + 1
             text = "M22: node %d cannot read a compressed model, and gets plain arrays."

@@ -12,7 +12,7 @@ from m22_flwr.codecs.tensors.rules import TensorRate
 from m22_flwr.errors import SettingsError
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.feedback import FeedbackSettings, MemoryPlacement
-from m22_flwr.flower.server import link
+from m22_flwr.flower.server import introspection, link
 from m22_flwr.flower.server.messages import Messages
 from m22_flwr.planner.planner import CodecChoice
 from m22_flwr.store.base import GivenBase
@@ -95,7 +95,7 @@ class M22Grid(link.Accountable):
         transfers = self._messages.open(messages, self._grid, timeout)
         if not transfers:
             replies = self._settled(self._grid.send_and_receive([], timeout=timeout), waits=True)
-        elif self._is_flowers_own():
+        elif introspection.only_pushes_and_pulls(self._grid):
             replies = self._poll(transfers)
         else:
             replies = list(map(Messages.reply, self._exchange.run(transfers, self._send)))
@@ -128,11 +128,8 @@ class M22Grid(link.Accountable):
     def _waiting(self) -> dict[str, Transfer]:
         return {key: each for key, each in self._pushed.items() if each in self._exchange.table}
 
-    def _is_flowers_own(self) -> bool:
-        """Such a grid only pushes and pulls. Doing that here lets a second try leave at once."""
-        return str(getattr(self._grid.send_and_receive, "__module__", "")).startswith("flwr.")
-
     def _poll(self, transfers: list[Transfer]) -> list[Message]:
+        """Push and pull in the grid's stead, so that a second try leaves at once."""
         table, replies = self._exchange.table, []
         pause = _FIRST_PAUSE
         longest = getattr(self._grid, "pull_interval", _LONGEST_PAUSE)

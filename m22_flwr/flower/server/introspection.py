@@ -1,4 +1,4 @@
-"""What M22 must know about Flower's own strategies."""
+"""What M22 must know about Flower's own strategies and grids."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,6 +8,7 @@ from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as message
 
 from m22_flwr.errors import SettingsError
+from m22_flwr.flower.versions import loaded_grids
 from m22_flwr.planner.uplink import Aggregation
 
 
@@ -16,6 +17,7 @@ def _classes(*names: str) -> tuple[type, ...]:
     return tuple(getattr(api, n) for api in (message, legacy) for n in names if hasattr(api, n))
 
 
+_FLOWERS_OWN = _classes(*legacy.__all__, *message.__all__)
 _TREES = _classes("FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg")
 _CLIENT_SIDE_CLIPPING = _classes(
     "DifferentialPrivacyClientSideFixedClipping", "DifferentialPrivacyClientSideAdaptiveClipping"
@@ -75,10 +77,12 @@ def clipping_norm(configs: Iterable[Mapping[str, object]]) -> float | None:
 
 def needs_one_layout(strategy: object, method: str) -> bool:
     """Whether Flower's own code aggregates. It raises on mixed layouts; a user's may want them."""
-    return all(
-        str(getattr(getattr(layer, method, None), "__module__", "")).startswith("flwr.")
-        for layer in layers(strategy)
-    )
+    return all(_has_methods_of(layer, _FLOWERS_OWN, method) for layer in layers(strategy))
+
+
+def only_pushes_and_pulls(grid: object) -> bool:
+    """Whether a grid's `send_and_receive` is Flower's own, which does nothing else."""
+    return _has_methods_of(grid, loaded_grids(), "send_and_receive")
 
 
 def aggregation(strategy: object) -> Aggregation:
@@ -88,20 +92,24 @@ def aggregation(strategy: object) -> Aggregation:
         if any(isinstance(layer, classes) for layer in layers(strategy)):
             return kind
     method = "aggregate_train" if isinstance(strategy, message.Strategy) else "aggregate_fit"
-    methods = method, "_check_and_log_replies"
     for kind, classes in ((Aggregation.MEAN, _SUMS), (Aggregation.LINEAR, _MOMENTUM)):
-        if any(_has_methods_of(strategy, each, methods) for each in classes):
+        if _has_methods_of(strategy, classes, method, "_check_and_log_replies"):
             return Aggregation.UNKNOWN if has_own_loop(strategy) else kind
     return Aggregation.UNKNOWN
 
 
-def _has_methods_of(strategy: object, kind: type, names: Iterable[str]) -> bool:
-    """Whether no subclass and no attribute of the instance has replaced any of these."""
-    return isinstance(strategy, kind) and all(
-        getattr(getattr(strategy, name), "__func__", None) is getattr(kind, name)
-        for name in names
-        if hasattr(kind, name)
+def _has_methods_of(thing: object, kinds: Iterable[type], *names: str) -> bool:
+    """Whether `thing` is of one of these `kinds`, and nothing has replaced these methods of it."""
+    return any(
+        all(_function(thing, name) is getattr(kind, name) for name in names if hasattr(kind, name))
+        for kind in kinds
+        if isinstance(thing, kind)
     )
+
+
+def _function(thing: object, method: str) -> object:
+    """None if an attribute of the instance has taken the method's place."""
+    return getattr(getattr(thing, method), "__func__", None)
 
 
 def has_own_loop(strategy: object) -> bool:

@@ -13,7 +13,7 @@ from m22_flwr.codecs.tensors.measures import is_identical
 from m22_flwr.errors import PayloadError
 from m22_flwr.model.decoding import decode_model
 from m22_flwr.model.difference import plain_form, subtract
-from m22_flwr.model.v1.frame import read_tag
+from m22_flwr.model.routes import read_tag
 from m22_flwr.model.v1.reply import decode_v1
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from m22_flwr.bitstream.container import unpack
 from m22_flwr.model.report import Report
-from m22_flwr.model.v1.frame import read_tag
+from m22_flwr.model.routes import read_tag
 
 
 @dataclass(frozen=True, kw_only=True)

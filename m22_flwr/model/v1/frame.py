@@ -7,9 +7,7 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import DTYPES, dtype_named, in_wire_order, is_float
 from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.model.difference import ZERO_FLOOR, Form, TensorForm
-
-_TAG_BITS = 32
-_DTYPE_BITS = 4
+from m22_flwr.model.routes import DTYPE_BITS, TAG_BITS
 
 
 @dataclass(frozen=True)
@@ -20,7 +18,7 @@ class Frame:
 
     def pack(self, reference: Tensors) -> bytes:
         out = Writer()
-        out.bits(self.tag, _TAG_BITS)
+        out.bits(self.tag, TAG_BITS)
         retyped = {
             n for n, entry in self.entries.items() if entry.dtype.name != reference[n].dtype.name
         }
@@ -30,7 +28,7 @@ class Frame:
             if retyped:
                 out.flag(name in retyped)
             if name in retyped:
-                out.bits(DTYPES.index(entry.dtype.name), _DTYPE_BITS)
+                out.bits(DTYPES.index(entry.dtype.name), DTYPE_BITS)
             out.flag(entry.form is not Form.DIFFERENCE)
             if entry.form is not Form.DIFFERENCE:
                 out.flag(entry.form is not Form.UNCHANGED)
@@ -42,11 +40,11 @@ class Frame:
     @classmethod
     def unpack(cls, section: bytes, reference: Tensors) -> Self:
         source = Reader(section)
-        tag, any_retyped, entries = source.bits(_TAG_BITS), source.flag(), {}
+        tag, any_retyped, entries = source.bits(TAG_BITS), source.flag(), {}
         for name, tensor in in_wire_order(reference).items():
             dtype = tensor.dtype
             if any_retyped and source.flag():
-                code = source.bits(_DTYPE_BITS)
+                code = source.bits(DTYPE_BITS)
                 require(code < len(DTYPES), "a dtype is unknown")
                 dtype = dtype_named(DTYPES[code])
             if not source.flag():
@@ -59,8 +57,3 @@ class Frame:
                 entries[name] = TensorForm(dtype, form, -source.natural(2, most=-ZERO_FLOOR))
         source.finish()
         return cls(tag, entries)
-
-
-def read_tag(section: bytes) -> int:
-    """A frame's tag, which needs no model."""
-    return Reader(section).bits(_TAG_BITS)
