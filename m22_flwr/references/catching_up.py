@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Layout, Tensors
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.container import Body
 from m22_flwr.bitstream.layout import (
     DTYPES,
@@ -22,6 +22,7 @@ from m22_flwr.bitstream.varint import read_varint, varint
 from m22_flwr.codecs import Codec, Unbiased
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.measures import energy
+from m22_flwr.codecs.tensors.sensitivity import Update
 from m22_flwr.model.difference import add, plain_form
 from m22_flwr.model.routes import DTYPE_BITS
 from m22_flwr.model.strong import directions
@@ -38,10 +39,11 @@ _SAME, _STEPPED, _TWIN = range(3)
 
 
 def encode(
-    step: Step, twins: Mapping[str, str], model: Tensors, reference: Layout, codec: Codec
-) -> bytes:
-    """`codec` is an `Unbiased`, whose rate is for each value of a short form's rows that moved.
+    step: Step, twins: Mapping[str, str], model: Tensors, reference: Tensors, codec: Codec
+) -> tuple[bytes, dict[str, Tensor]]:
+    """The section, and what `decode` makes of it.
 
+    `codec` is an `Unbiased`, whose rate is for each value of a short form's rows that moved.
     Each of the `twins` is equal to the tensor that it names.
     """
     candidates = {name: each.principal(MOST_RANK) for name, each in step.factors.items()}
@@ -68,9 +70,10 @@ def encode(
                 out.flag(slot.across)
                 shorts[_label(len(shorts))] = step.shorts[slot]
     budget = max(int((codec._rate or 0) * _moving(step) / 8), _LEAST_BODY_BYTES)
-    body = codec.compress(shorts, budget)
-    sections = (out.finish(), directions.pack(chosen, reference), body.side)
-    return b"".join(varint(len(each)) + each for each in sections) + body.values
+    body = codec.compress(Update(shorts, {}, is_previewed=True), budget)
+    table, strong = out.finish(), directions.pack(chosen, reference)
+    section = b"".join(varint(len(each)) + each for each in (table, strong, body.side))
+    return section + body.values, _stepped(table, strong, body, reference)
 
 
 def decode(section: bytes, reference: Stream) -> dict[str, Tensor]:
@@ -81,8 +84,13 @@ def decode(section: bytes, reference: Stream) -> dict[str, Tensor]:
         parts.append(section[at : at + length])
         at += length
     require(at <= len(section), "its steps are cut short")
-    stepped, slots, twins = _read_table(Reader(parts[0]), reference)
-    factors = directions.unpack(parts[1], reference)
+    table, strong, side = parts
+    return _stepped(table, strong, Body(side=side, values=section[at:]), reference)
+
+
+def _stepped(table: bytes, strong: bytes, body: Body, reference: Stream) -> dict[str, Tensor]:
+    stepped, slots, twins = _read_table(Reader(table), reference)
+    factors = directions.unpack(strong, reference)
     require(factors.keys() <= stepped.keys(), "a tensor has directions and no step")
 
     shapes = [folded_shape(stepped[name].shape, fold, across) for name, fold, _, across in slots]
@@ -91,7 +99,7 @@ def decode(section: bytes, reference: Stream) -> dict[str, Tensor]:
         float_count(like) <= _MOST_SHORT_MODELS * float_count(stepped), "its steps are too many"
     )
     with np.errstate(all="ignore"):
-        shorts = Unbiased._stream(Body(side=parts[2], values=section[at:]), like)
+        shorts = Unbiased._stream(body, like)
     updates: dict[str, list[Tensor]] = {name: [] for name in stepped}
     for label, (name, _, key, _) in zip(like, slots, strict=True):
         updates[name].append(unfolded(shorts[label], stepped[name].shape, key, name))

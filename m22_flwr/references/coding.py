@@ -155,9 +155,9 @@ def encode(
         return encoded.payload
 
     if step is not None:
-        steps = catching_up.encode(step, ways.twins, model, reference, codecs.stepped)
+        steps, stepped = catching_up.encode(step, ways.twins, model, reference, codecs.stepped)
         blob = replace(blob, steps=steps)
-        arrived |= catching_up.decode(steps, reference)
+        arrived |= stepped
     against = replace(policy, least_error=True, unchanged=ways.retyped.keys())
     inside = replace(against, subspace=ways.subspace, tolerance=None)
     rates = policy.rates.at_least(codecs.whole._rate or 0)

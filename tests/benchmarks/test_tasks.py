@@ -1,6 +1,7 @@
 """`python -m benchmarks.tasks`, from its runs to its table and plot."""
 
 import json
+import os
 from dataclasses import replace
 
 import pytest
@@ -9,8 +10,9 @@ from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 import m22_flwr
-from benchmarks.tasks import methods, training
+from benchmarks.tasks import methods, training, worker
 from benchmarks.tasks.__main__ import main
+from benchmarks.tasks.errors import BenchmarkError
 from benchmarks.tasks.meter import MeteredGrid, Tally
 from benchmarks.tasks.nncodec_peer import next_share
 from benchmarks.tasks.recipes import HELD_OUT, MAIN_TASKS
@@ -124,6 +126,23 @@ def test_finished_and_claimed_runs_are_skipped(run, tmp_path):
     with FileLock(tmp_path / ".claims" / Run("speakers", "m22:1", 1).name):
         assert run("--tasks speakers --methods plain m22:1") == [done]
     assert len(run("--tasks speakers --methods plain m22:1")) == 2
+
+
+class MadeUpJob(worker.Job):
+    """Its loss is the id of its process. Seed 2 fails."""
+
+    def perform(self):
+        if self.run.seed == 2:
+            os._exit(3)
+        save(made_up(self.run, 0.5, os.getpid()), self.out)
+
+
+def test_runs_side_by_side_have_their_own_processes_and_one_may_fail(tmp_path):
+    options = {"data_dir": tmp_path, "encoder": "", "verbose": False, "test_every": 0}
+    jobs = [MadeUpJob(run=Run("silos", "plain", seed), out=tmp_path, **options) for seed in (1, 2)]
+    with pytest.raises(BenchmarkError, match=r"1 runs failed, first .*seed2: .* code 3"):
+        worker.work(jobs, 2)
+    assert load(path_of(jobs[0].run, tmp_path)).loss != os.getpid()
 
 
 def test_warnings_are_kept_and_a_run_without_replies_is_not(run, monkeypatch):

@@ -86,6 +86,15 @@ def test_integers_round_trip_dense_or_sparse(values, zeros):
     assert read_back(arrays.read_integers, section, len(values)).tolist() == values
 
 
+@pytest.mark.parametrize("dtype", [np.int8, np.uint8, np.int16, np.int32, np.uint32, np.uint64])
+def test_naturals_are_written_alike_from_any_dtype(dtype):
+    largest = min(np.iinfo(dtype).max, 2**36 - 1)
+    values = np.array([largest >> shift for shift in range(36)])
+    section = written(arrays.write_naturals, values.astype(dtype))
+    assert section == written(arrays.write_naturals, values)
+    assert np.array_equal(read_back(arrays.read_naturals, section, len(values)), values)
+
+
 @pytest.mark.parametrize("density", [0.001, 0.05, 0.6, 0.99])
 def test_positions_cost_their_entropy(density):
     size = 400_000

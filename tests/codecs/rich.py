@@ -81,7 +81,7 @@ def stepped_blob():
         for slot in slots
     }
     step = Step(dict.fromkeys(["rows", "across"], (40, 64)), shorts, {"rows": strong_step(rng)})
-    steps = catching_up.encode(step, {"twin": "rows"}, held, held, Unbiased(rate=4, seed=1))
+    steps, _ = catching_up.encode(step, {"twin": "rows"}, held, held, Unbiased(rate=4, seed=1))
     return Blob(name=4, copy=1, steps=steps).pack(), held
 
 

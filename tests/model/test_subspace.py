@@ -7,6 +7,7 @@ from m22_flwr import Unbiased
 from m22_flwr.codecs.payload import opened
 from m22_flwr.codecs.tensors.measures import dot, energy
 from m22_flwr.model import encoding
+from m22_flwr.model.decoding import scaled
 from m22_flwr.model.policy import Policy, Subspace
 from m22_flwr.model.report import Report
 from m22_flwr.model.subspace import Fold, Slot, unfolded, unfolded_energy
@@ -30,6 +31,20 @@ def test_its_error_is_reported_without_a_decode(monkeypatch):
     monkeypatch.delattr(encoding, "decode_updates")
     payload = encoding.encode_model(encoding.route_model(MODEL, COPY, CODEC, POLICY), CODEC).payload
     assert Report.unpack(opened(payload, COPY).report).error == pytest.approx(0.53, rel=0.12)
+
+
+def test_a_fold_that_is_taken_as_the_update_is_read_gives_the_same_payload():
+    policy = Policy(subspace=Subspace(key=5, folds={"w": 4}))
+    alone, read = (encoding.route_model(MODEL, COPY, CODEC, policy) for _ in range(2))
+    assert np.asarray(encoding.folding_as_read(read, "w")) == pytest.approx(STEP, abs=1e-6)
+    assert read.folds["w"].energy == pytest.approx(energy(STEP), rel=1e-4)
+    assert encoding.encode_model(read, CODEC).payload == encoding.encode_model(alone, CODEC).payload
+
+
+@pytest.mark.parametrize("exponent", [-200, -126, -3, 0, 120, 130])
+def test_scaling_is_exact(exponent):
+    values = np.float32(2.0 ** (-exponent // 2)) * normal(0, (100,))
+    assert np.array_equal(scaled(values, exponent), np.ldexp(values, exponent))
 
 
 @pytest.mark.parametrize("shape", [(8, 100), (7, 3), (1000,)])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from m22_flwr.bitstream.noise import random_signs
 from m22_flwr.planner.projections import project
 from m22_flwr.planner.record import Record, Sample, updated
 
@@ -27,6 +28,15 @@ def after(updates, errors, weights=None, record=None, fold=1):
 def test_projections_keep_energies(kind):
     update = noise() if kind == "noise" else np.outer(noise()[:, 0], noise()[0])
     assert np.sum(project({"w": update}) ** 2) == pytest.approx(np.sum(update**2), rel=0.3)
+
+
+@pytest.mark.parametrize("block", [100, 251, 777, 1 << 16])
+@pytest.mark.parametrize("size", [1, 250, 251, 502, 3000])
+def test_projections_are_the_signed_sum_of_the_rows_whatever_the_blocks(block, size, monkeypatch):
+    monkeypatch.setattr("m22_flwr.store.lazy.BLOCK", block)
+    update = np.arange(size, dtype="f4") % 17 + 1
+    rows = np.append(update, np.zeros(-size % 251)).reshape(-1, 251)
+    assert np.array_equal(project({"w": update}), random_signs(0, "projection:w", len(rows)) @ rows)
 
 
 def test_noise_is_measured_against_the_aggregate():

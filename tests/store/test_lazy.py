@@ -110,3 +110,9 @@ def test_a_part_of_a_view_is_not_taken_for_all_of_it():
     view = npy.view(npy.to_npy(normal(0, (4, 4))))
     for part in (view[2:], view.T, view.reshape(2, 8), view.view("i4")):
         np.testing.assert_array_equal(npy.view(npy.to_npy(part)), part, strict=True)
+
+
+def test_a_tensor_that_asks_for_huge_pages_is_serialised_as_any_other():
+    tensor, saved = normal(0, (1031, 1021)), io.BytesIO()
+    np.save(saved, tensor)
+    assert npy.to_npy(lazy.blockwise(np.copy, tensor, tensor)) == saved.getvalue()

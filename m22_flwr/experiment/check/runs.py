@@ -147,8 +147,10 @@ class AppRunner(Runner[Job, _Process]):
         self._app = app
 
     def start(self, job: Job) -> _Process:
-        if failed := [need.name for need in job.needs if not need.finished]:
-            raise RunError(f"it is left out, as {failed[0]} has failed")
+        # After an exact run has failed, no verdict can be given.
+        failed = [each for each in self.failures if each.setting == "exact" or each in job.needs]
+        if failed:
+            raise RunError(f"it is left out, as {failed[0].name} has failed")
         job.folder.mkdir(parents=True, exist_ok=True)
         (job.folder / _RESULT_FILE).unlink(missing_ok=True)
         quality = "" if job.setting == AS_WRITTEN else job.setting

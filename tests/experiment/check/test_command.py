@@ -69,8 +69,8 @@ def test_it_says_when_an_app_cannot_be_paired_and_when_seeds_are_too_few(tmp_pat
 def test_a_run_that_cannot_be_judged_names_its_cause(tmp_path, code, nodes, cause):
     app = App.read(apps.write_app(tmp_path / "app", code), [], nodes)
     first = runs.Job(tmp_path / "first", "exact", 0)
-    second = runs.Job(tmp_path / "second", "exact", 1, needs=(first,))
-    runner = runs.AppRunner(app, [first, second], 2, print)
+    second = runs.Job(tmp_path / "second", "high", 0)
+    runner = runs.AppRunner(app, [first, second], 1, print)
     runner.work()
     assert cause in runner.failures[first]
     assert runner.failures[second] == "it is left out, as first has failed"
