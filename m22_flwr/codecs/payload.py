@@ -14,8 +14,7 @@ from m22_flwr.bitstream.layout import fingerprint, in_wire_order, is_float, plac
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.tensors.exact import pack_exact, unpack_exact
 from m22_flwr.codecs.tensors.extremes import is_finite
-from m22_flwr.codecs.tensors.inputs import checked_floats
-from m22_flwr.codecs.tensors.sensitivity import Update
+from m22_flwr.codecs.tensors.inputs import Update, Wishes, checked_floats
 from m22_flwr.errors import BudgetError, CodecError, PayloadError, SettingsError
 
 MAX_RATE = 64
@@ -76,7 +75,7 @@ def seal(
         version=1 if frame else least_version(codec.name),
     )
     room = body_room(codec, empty)
-    body = compress(codec, Update(floats, tolerances or {}), room)
+    body = compress(codec, Update(floats, Wishes(tolerances=tolerances or {})), room)
     if room is not None and body.size > room:
         raise over_budget(codec, empty, body.size)
     return dataclasses.replace(empty, body=body).pack()

@@ -14,9 +14,9 @@ from m22_flwr.bitstream.varint import varint
 from m22_flwr.codecs.base import Codec
 from m22_flwr.codecs.payload import PreviewedBody, compress, over_budget
 from m22_flwr.codecs.tensors.exact import pack_exact
-from m22_flwr.codecs.tensors.inputs import checked_floats
+from m22_flwr.codecs.tensors.inputs import Update, Wishes, checked_floats
 from m22_flwr.codecs.tensors.measures import energy, raw_bytes
-from m22_flwr.codecs.tensors.sensitivity import Update, statistic_tolerances
+from m22_flwr.codecs.tensors.sensitivity import statistic_tolerances
 from m22_flwr.model import arrival
 from m22_flwr.model.decoding import (
     NEW_BYTES_A_BYTE,
@@ -138,8 +138,7 @@ def encode_model(
     """
     policy, updates = routing.policy, routing.updates
     key = policy.subspace.key if policy.subspace else None
-    version = 3 if policy.is_reply and policy.subspace and policy.subspace.has_directions else 2
-    frame = Frame(tag, routing.routes, routing.absolute, key, version)
+    frame = Frame(tag, routing.routes, routing.absolute, key, policy.version)
     energies = {} if codec.lossless else _fold_and_measure(routing)
     given, parts = updates, [Part(codec, [*updates])]
     if energies:
@@ -218,13 +217,14 @@ def _bodies(
     """Each part through its codec."""
     ratios = {n for n in given if (form := routing.routes[n].form) and form.form is Form.RATIO}
     tolerances = statistic_tolerances(routing.model, ratios) if ratios else {}
+    is_quick = routing.policy.is_quick
+    wishes = Wishes(tolerances=tolerances, is_previewed=is_previewed, is_quick=is_quick)
     bodies = []
     for part in parts:
         codec, own = part.codec, in_wire_order({name: given[name] for name in part.names})
         tensors = checked_floats(own, lossless=codec.lossless, streams=codec._streams)
         room = main_room if part is parts[0] else _part_room(part, tensors)
-        update = Update(tensors, tolerances, is_previewed=is_previewed)
-        body = compress(codec, update, room) if tensors else Body()
+        body = compress(codec, Update(tensors, wishes), room) if tensors else Body()
         if room is not None and body.size > room:
             raise over_budget(codec, empty, body.size)
         if part.is_chunk and isinstance(body, PreviewedBody):  # Its preview holds all its values.

@@ -50,6 +50,14 @@ class Policy:
     #: The model has come of training on the reference. So a cast is no update, and values that
     #: look like divergence raise `UpdateError`.
     is_reply: bool = False
+    #: Spend about a hundredth more bytes on a quicker entropy code.
+    is_quick: bool = False
+
+    @property
+    def version(self) -> int:
+        """The oldest version of the payload that can express all this."""
+        has_directions = self.is_reply and self.subspace and self.subspace.has_directions
+        return 3 if has_directions or self.is_quick else 2
 
     @property
     def shrinks(self) -> bool:

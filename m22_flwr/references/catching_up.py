@@ -21,8 +21,8 @@ from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.bitstream.varint import read_varint, varint
 from m22_flwr.codecs import Codec, Unbiased
 from m22_flwr.codecs.tensors.extremes import is_finite
+from m22_flwr.codecs.tensors.inputs import Update, Wishes
 from m22_flwr.codecs.tensors.measures import energy
-from m22_flwr.codecs.tensors.sensitivity import Update
 from m22_flwr.model.difference import add, plain_form
 from m22_flwr.model.routes import DTYPE_BITS
 from m22_flwr.model.strong import directions
@@ -70,7 +70,7 @@ def encode(
                 out.flag(slot.across)
                 shorts[_label(len(shorts))] = step.shorts[slot]
     budget = max(int((codec._rate or 0) * _moving(step) / 8), _LEAST_BODY_BYTES)
-    body = codec.compress(Update(shorts, {}, is_previewed=True), budget)
+    body = codec.compress(Update(shorts, Wishes(is_previewed=True)), budget)
     table, strong = out.finish(), directions.pack(chosen, reference)
     section = b"".join(varint(len(each)) + each for each in (table, strong, body.side))
     return section + body.values, _stepped(table, strong, body, reference)

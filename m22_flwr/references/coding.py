@@ -39,6 +39,8 @@ _FOREIGN = 0.5
 # So many values tell an inner product to a thousandth of the two lengths.
 _MEASURED_VALUES = 1 << 20
 _MEASURED_TENSORS = 16
+#: Values. For a whole model of more, ANS would take each side about a second or longer.
+MOST_UNHURRIED_VALUES = 1 << 25
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,7 @@ def encode(
     *,
     step: Step | None = None,
     measures: bool = False,
+    reads_version_3: bool = False,
 ) -> Sent:
     """`blob` with the model in it.
 
@@ -161,7 +164,8 @@ def encode(
     against = replace(policy, least_error=True, unchanged=ways.retyped.keys())
     inside = replace(against, subspace=ways.subspace, tolerance=None)
     rates = policy.rates.at_least(codecs.whole._rate or 0)
-    alone = replace(policy, rates=rates, whole=True, exact=ways.exact.keys())
+    is_quick = reads_version_3 and float_count(ways.whole) > MOST_UNHURRIED_VALUES
+    alone = replace(policy, rates=rates, whole=True, exact=ways.exact.keys(), is_quick=is_quick)
     by_itself = {name: t for name, t in model.items() if name in ways.whole or name in ways.exact}
     pool = {name: place for place, name in enumerate({**reference, **by_itself})}
     blob = replace(

@@ -85,6 +85,13 @@ def stepped_blob():
     return Blob(name=4, copy=1, steps=steps).pack(), held
 
 
+def quick_blob():
+    """A whole model whose codes are deflated."""
+    model, codec = matrices(), Unbiased(rate=6, seed=1)
+    routing = route_model(model, {}, codec, Policy(whole=True, is_quick=True))
+    return Blob(name=5, whole=encode_model(routing, codec).payload).pack(), {}
+
+
 def blobs():
     """By name: a blob, and the reference that its node holds."""
     sent, reply = models()
@@ -113,4 +120,5 @@ def blobs():
         "changes": (changes.pack(), copy),
         "base": (on_base.pack(), base),
         "steps": stepped_blob(),
+        "quick": quick_blob(),
     }

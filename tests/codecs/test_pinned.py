@@ -57,7 +57,7 @@ def test_stored_downlink_blobs_lead_to_the_model_that_they_did():
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [(2, "whole"), (2, "changes"), (2, "base"), (3, "steps")]
+    ("version", "name"), [(2, "whole"), (2, "changes"), (2, "base"), (3, "steps"), (3, "quick")]
 )
 def test_a_stored_blob_gives_the_model_that_it_did(version, name):
     path = SAMPLES / f"downlink-{version}" / name

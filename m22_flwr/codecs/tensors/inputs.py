@@ -1,7 +1,8 @@
-"""Checks on the tensors that a caller hands to an encoder."""
+"""The tensors that a caller hands to an encoder, and the checks on them."""
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,30 @@ from m22_flwr.store.lazy import Lazy, Stream, Tensor, blocks, is_at_hand, retype
 
 #: Lossy codecs work in float32, and need headroom above their input.
 MAX_MAGNITUDE = 1e30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wishes:
+    """What the library tells a built-in codec, beside the tensors."""
+
+    #: Of the tensors whose effect is known. See `sensitivity`.
+    tolerances: Mapping[str, float] = field(default_factory=dict)
+    #: The encoder will ask what the body decodes to.
+    is_previewed: bool = False
+    #: Time counts for more than the last hundredth of the bytes. Only version 3 allows that.
+    is_quick: bool = False
+
+
+class Update(dict[str, Array]):
+    """Tensors with `wishes`, which any codec can take as a mapping."""
+
+    def __init__(self, tensors: Tensors, wishes: Wishes) -> None:
+        super().__init__(tensors)
+        self.wishes = wishes
+
+
+def wishes_of(update: Tensors) -> Wishes:
+    return update.wishes if isinstance(update, Update) else Wishes()
 
 
 def checked_arrays(given: Tensors, *, any_dtype: bool = False) -> dict[str, Array]:

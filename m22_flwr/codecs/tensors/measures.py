@@ -88,18 +88,23 @@ def step_lengths(model: Tensors, start: Tensors) -> dict[str, float]:
 def dot(first: Array, second: Array) -> float:
     """The inner product. Single precision serves where it neither overflows nor underflows."""
     first, second = first.ravel(), second.ravel()
-    if first.dtype == second.dtype == np.float64 and len(first) <= _CHUNK:
-        return float(np.vdot(first, second))
+    if first.dtype == second.dtype == np.float64:
+        return _dot_by_chunks(first, second)
     if first.dtype == second.dtype == np.float32:
-        whole = len(first) - len(first) % _CHUNK
-        total = float(np.vdot(first[whole:], second[whole:])) if whole < len(first) else 0.0
-        if whole:
-            with np.errstate(all="ignore"):
-                sums = np.vecdot(*(each[:whole].reshape(-1, _CHUNK) for each in (first, second)))
-            total += sum(sums.tolist())
+        total = _dot_by_chunks(first, second)
         if 1e-25 < abs(total) < 1e35:
             return total
     return float(np.einsum("i,i->", first, second, dtype=np.float64)) if first.any() else 0.0
+
+
+def _dot_by_chunks(first: Array, second: Array) -> float:
+    whole = len(first) - len(first) % _CHUNK
+    total = float(np.vdot(first[whole:], second[whole:])) if whole < len(first) else 0.0
+    if whole:
+        with np.errstate(all="ignore"):
+            sums = np.vecdot(*(each[:whole].reshape(-1, _CHUNK) for each in (first, second)))
+        total += sum(sums.tolist())
+    return total
 
 
 def energy(tensor: Tensor) -> float:

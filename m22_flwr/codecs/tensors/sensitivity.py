@@ -4,7 +4,7 @@ A channel that is nearly dead has a tiny variance, so the layer magnifies any er
 An update does not show that. The trained model does, so a reply tells its codec.
 """
 
-from collections.abc import Mapping, Set
+from collections.abc import Set
 
 import numpy as np
 
@@ -17,24 +17,6 @@ _LOG_VARIANCE_TOLERANCE = 2.0
 # A ratio is taken between values plus an offset, this share of their mean. Without it, the one
 # dead channel whose variance falls to 1e-18 would take the bits of all the others.
 _RATIO_OFFSET = 2.0**-12
-
-
-class Update(dict[str, Array]):
-    """The tensors that a codec is given, with the `tolerances` of those whose effect is known.
-
-    `is_previewed` says that the encoder will ask what they decode to.
-    """
-
-    def __init__(
-        self, tensors: Tensors, tolerances: Mapping[str, float], *, is_previewed: bool = False
-    ) -> None:
-        super().__init__(tensors)
-        self.tolerances, self.is_previewed = tolerances, is_previewed
-
-
-def tolerances_of(update: Tensors) -> Mapping[str, float]:
-    """Empty for tensors that come from no reply."""
-    return update.tolerances if isinstance(update, Update) else {}
 
 
 def statistic_tolerances(trained: Tensors, ratios: Set[str]) -> dict[str, float]:

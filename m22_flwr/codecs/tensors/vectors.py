@@ -14,8 +14,8 @@ import numpy as np
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.arrays import read_integers, write_integers
 from m22_flwr.bitstream.stream import Reader, Writer
+from m22_flwr.codecs.tensors.inputs import wishes_of
 from m22_flwr.codecs.tensors.roles import running_statistics
-from m22_flwr.codecs.tensors.sensitivity import tolerances_of
 
 #: Precision is the log of spread over step, in sixteenths of a bit.
 MOST_PRECISION = 16 * 18
@@ -38,7 +38,7 @@ def pack_vectors(vectors: Tensors, update: Tensors, room: int | None, finest: in
     if room is None or room >= 2 * len(vectors):
         statistics = running_statistics(update)
         groups = {n: _Group(v.ravel(), statistic=n in statistics) for n, v in vectors.items()}
-        _refine_touchy(groups, tolerances_of(update))
+        _refine_touchy(groups, wishes_of(update).tolerances)
         if section := _fitted(list(groups.values()), False, room, finest):
             return section
     pool = np.concatenate([vector.ravel() for vector in vectors.values()])

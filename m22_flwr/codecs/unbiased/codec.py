@@ -15,8 +15,8 @@ from m22_flwr.bitstream.stream import require
 from m22_flwr.checks import Problems
 from m22_flwr.codecs.base import Codec
 from m22_flwr.codecs.budget import fill_budget
+from m22_flwr.codecs.tensors.inputs import wishes_of
 from m22_flwr.codecs.tensors.roles import running_statistics, split_vectors
-from m22_flwr.codecs.tensors.sensitivity import Update
 from m22_flwr.codecs.unbiased.coding import read_body, rotate_segments, write_body
 from m22_flwr.codecs.unbiased.quantizer import MAX_BITS
 from m22_flwr.codecs.unbiased.rates import allocate
@@ -80,10 +80,7 @@ class Unbiased(Codec, name="unbiased"):
         assert budget is not None
         seed = secrets.randbits(SEED_BITS) if self.seed is None else int(self.seed)
         selection = Selection.of(update, budget)
-        segments, is_previewed = (
-            selection.segments,
-            isinstance(update, Update) and update.is_previewed,
-        )
+        segments, wishes = selection.segments, wishes_of(update)
         rotated = rotate_segments(selection.gather(), segments, seed)
         live = [(s, r) for s, r in zip(segments, rotated, strict=True) if r.deviation]
         if not live:
@@ -99,7 +96,7 @@ class Unbiased(Codec, name="unbiased"):
 
         def attempt(setting: int) -> Body:
             rates = allocate(sizes, variances, extras, 2 ** (setting / _SETTINGS_AN_OCTAVE))
-            return write_body(selection, rotated, rates, seed, keeps_codes=is_previewed)
+            return write_body(selection, rotated, rates, seed, wishes)
 
         def setting_for(bits: float) -> int:
             return round(_SETTINGS_AN_OCTAVE * math.log2(max(bits, 2)))

@@ -11,17 +11,17 @@ from itertools import accumulate
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.arrays import read_integers, write_integers
 from m22_flwr.bitstream.container import Body
 from m22_flwr.bitstream.noise import SEED_BITS, random_bytes
 from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.codecs.payload import MeasuredBody
 from m22_flwr.codecs.tensors.extremes import is_finite
-from m22_flwr.codecs.tensors.inputs import peak
+from m22_flwr.codecs.tensors.inputs import Wishes, peak
 from m22_flwr.codecs.tensors.measures import dot, energy
 from m22_flwr.codecs.unbiased import quantizer
 from m22_flwr.codecs.unbiased.rates import CLASS_BITS, classify
 from m22_flwr.codecs.unbiased.rotation import rotate, unrotate
+from m22_flwr.codecs.unbiased.runs import group_into_runs, pack_run, unpack_run
 from m22_flwr.codecs.unbiased.segments import Segment, Selection
 from m22_flwr.store.lazy import Read, Stream
 from m22_flwr.threads import parallel_map
@@ -34,8 +34,6 @@ _MOST_PEAK_SHARE = 1 / 64
 _SHORT = 64  # In a shorter one, some value always does.
 # A finer step's error would drown in the rounding of sums in single precision.
 _FINE_STEP = 0.2
-# A run of codes under one table ends after this many, so that runs can be coded side by side.
-_LONGEST_RUN = 1 << 20
 # Up to so many rotated values are kept for another try at the budget. More are rotated again.
 _MOST_KEPT = 1 << 22
 
@@ -83,7 +81,7 @@ def rotate_segments(
 
 
 def write_body(
-    selection: Selection, rotated: Sequence[Rotated], rates: Array, seed: int, *, keeps_codes: bool
+    selection: Selection, rotated: Sequence[Rotated], rates: Array, seed: int, wishes: Wishes
 ) -> QuantizedBody:
     """The body at these `rates`, one for each segment that is not zero."""
     segments = selection.segments
@@ -99,11 +97,11 @@ def write_body(
             piece, scale, noise = _quantize(rotated[index].values(), designs[classes[index]])
             pieces.append(piece)
             scales[index] = scale * rotated[index].deviation, noise
-        out, codes = Writer(), np.concatenate(pieces)
-        write_integers(out, codes)
-        return out.finish(), codes if keeps_codes else None
+        codes = np.concatenate(pieces)
+        packed = pack_run(codes, class_rates[classes[run[0]]], is_quick=wishes.is_quick)
+        return packed, codes if wishes.is_previewed else None
 
-    written = parallel_map(write_run, _runs(classes, segments), _total(segments))
+    written = parallel_map(write_run, group_into_runs(classes, segments), _total(segments))
     runs = [run for run, _ in written]
     out = Writer()
     out.bits(seed, SEED_BITS)
@@ -153,7 +151,7 @@ class _Decoder:
         self._offsets: dict[int, float] = {}
         self._scales: dict[int, float] = {}
         self._read_classes(source)
-        self._runs = _runs(self._classes, self._segments)
+        self._runs = group_into_runs(self._classes, self._segments)
         lengths = [source.natural(7, most=len(body.values)) for _ in self._runs[:-1]]
         source.finish()
         is_sound = sum(lengths) <= len(body.values) and (self._runs or not body.values)
@@ -216,10 +214,8 @@ class _Decoder:
     def _codes(self, run: int) -> Array:
         if isinstance(self._body, QuantizedBody) and self._body.codes:
             return self._body.codes[run]
-        source = Reader(self._body.values[self._ends[run] : self._ends[run + 1]])
-        codes = read_integers(source, sum(self._segments[i].length for i in self._runs[run]))
-        source.finish()
-        return codes
+        count = sum(self._segments[index].length for index in self._runs[run])
+        return unpack_run(self._body.values[self._ends[run] : self._ends[run + 1]], count)
 
 
 def _quantize(values: Array, design: quantizer.Design) -> tuple[Array, float, float]:
@@ -251,19 +247,6 @@ def _write_scale(out: Writer, scale: float, precision: int, previous: int, chanc
     out.integer(exponent - 1 - previous, 1)
     out.bits(steps - (1 << precision), precision)
     return exponent - 1
-
-
-def _runs(classes: dict[int, int], segments: Sequence[Segment]) -> list[list[int]]:
-    """The segments by class, in runs that each have a probability table and a stream."""
-    runs: list[list[int]] = []
-    length = 0
-    for index in sorted(classes, key=classes.__getitem__):
-        if not runs or classes[runs[-1][0]] != classes[index] or length >= _LONGEST_RUN:
-            runs.append([])
-            length = 0
-        runs[-1].append(index)
-        length += segments[index].length
-    return runs
 
 
 def _total(segments: Sequence[Segment]) -> int:

@@ -40,17 +40,25 @@ def unrotate(values: Array, out: Array, scale: float, seed: int, label: str, pas
 def _hadamard(values: Array, out: Array) -> Array:
     """Sylvester's matrix of ±1 times `values`, which it uses up. Their length is a power of two.
 
-    Each stage transforms along the lowest digit of the index, and makes that the highest.
+    Each stage transforms along one digit of the index, from the lowest up.
     """
-    source, target, length = values, out, len(values)
-    for order in _orders(length):
-        columns = min(length // order, _COLUMNS)
-        blocks = source.reshape(-1, columns, order).mT
-        np.matmul(_matrix(order), blocks, out=target.reshape(order, -1, columns).swapaxes(0, 1))
-        source, target = target, source
+    lowest, *higher = _orders(len(values))
+    rows = -1, min(len(values) // lowest, _COLUMNS), lowest
+    np.matmul(values.reshape(rows), _matrix(lowest), out=out.reshape(rows))
+    source, target, stride = out, values, lowest
+    for order in higher:
+        blocks, results = (_along_digit(each, order, stride) for each in (source, target))
+        np.matmul(_matrix(order), blocks, out=results)
+        source, target, stride = target, source, stride * order
     if source is not out:
         out[:] = source
     return out
+
+
+def _along_digit(values: Array, order: int, stride: int) -> Array:
+    """`values` as a stack of matrices, whose rows lie `stride` apart."""
+    columns = min(stride, _COLUMNS)
+    return values.reshape(-1, order, stride // columns, columns).swapaxes(1, 2)
 
 
 @cache

@@ -251,6 +251,7 @@ class Downlink:
             hold,
             step=step,
             measures=is_measured,
+            reads_version_3=holding.reads_steps,
         )
         copy = new if blob.keep else None
         if copy and error:
