@@ -110,7 +110,7 @@ def update_of(trained: Array, reference: Tensor, entry: TensorForm) -> Tensor:
     """`subtract`, by blocks where the form allows it."""
     if entry.form not in (Form.DIFFERENCE, Form.FLOORED):
         return subtract(trained, np.asarray(reference), entry, None)
-    like = like_of(trained, _wide(entry.dtype))
+    like = like_of(trained, wide(entry.dtype))
     return blockwise(partial(subtract, entry=entry, carry=None), like, trained, reference)
 
 
@@ -177,9 +177,9 @@ def rounded_at_random(values: Array, dtype: np.dtype[Any], rng: np.random.Genera
 
 
 def _widened(reference: Array, dtype: np.dtype[Any]) -> Array:
-    return reference.astype(_wide(dtype), copy=False)
+    return reference.astype(wide(dtype), copy=False)
 
 
-def _wide(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def wide(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The dtype in which a tensor of `dtype` is computed on."""
     return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)

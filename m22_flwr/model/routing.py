@@ -30,7 +30,15 @@ from m22_flwr.codecs.tensors.structure.constraints import bounds_of, covariance_
 from m22_flwr.codecs.tensors.structure.palette import Palette
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 from m22_flwr.errors import UpdateError
-from m22_flwr.model.difference import Form, TensorForm, as_loaded, choose_form, log_form, update_of
+from m22_flwr.model.difference import (
+    Form,
+    TensorForm,
+    as_loaded,
+    choose_form,
+    log_form,
+    update_of,
+    wide,
+)
 from m22_flwr.model.matching.matcher import Match, Matcher
 from m22_flwr.model.matching.search import Nearest, Ties
 from m22_flwr.model.policy import Policy
@@ -151,16 +159,20 @@ class Routing:
                 route.source = source = None
             self._find_structure(name, route, palette, extent)
         self.matches[name] = match
-        assert route.form
-        start = np.asarray(source_of(route, self.reference))
-        is_trained = policy.is_reply and route.source and not (palette or self._is_lossless)
-        loaded = as_loaded(start, tensor) if is_trained else start
-        self.updates[name] = update_of(tensor, loaded, route.form)
-        if name in self._masked:
-            self.updates[name] = blockwise(
-                _unless_zero, like_of(self.updates[name]), self.updates[name], tensor
-            )
+        self.updates[name] = self._update(name, tensor, route, has_palette=bool(palette))
         return route
+
+    def _update(self, name: str, tensor: Array, route: Route, *, has_palette: bool) -> Tensor:
+        assert route.form
+        if self.policy.whole and route.form.form is Form.DIFFERENCE:
+            return retyped(tensor, wide(tensor.dtype))  # There is nothing to subtract.
+        start = np.asarray(source_of(route, self.reference))
+        is_lossy_reply = self.policy.is_reply and not self._is_lossless
+        is_trained = is_lossy_reply and route.source and not has_palette
+        update = update_of(tensor, as_loaded(start, tensor) if is_trained else start, route.form)
+        if name in self._masked:
+            return blockwise(_unless_zero, like_of(update), update, tensor)
+        return update
 
     def _pair_moments(self) -> None:
         """Hold each first moment under the root of its second, which an optimizer divides it by."""
