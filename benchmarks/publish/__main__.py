@@ -36,11 +36,12 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "language": training.language,
     "streaming": speed.streaming,
     "trace": speed.trace,
-    "figure-3-332k": partial(paper.panel_table, 3, "332k"),
-    "figure-3-996k": partial(paper.panel_table, 3, "996k"),
-    "figure-4": partial(paper.panel_table, 4, ""),
-    "figure-5-resnet18": partial(paper.panel_table, 5, "ResNet18"),
-    "figure-5-vgg16": partial(paper.panel_table, 5, "VGG16"),
+    "figure-3-332k": partial(paper.panel_table, "figure-3", "332k"),
+    "figure-3-996k": partial(paper.panel_table, "figure-3", "996k"),
+    "figure-4": partial(paper.panel_table, "figure-4", ""),
+    "figure-5-resnet18": partial(paper.panel_table, "figure-5", "ResNet18"),
+    "figure-5-vgg16": partial(paper.panel_table, "figure-5", "VGG16"),
+    "three-seeds": partial(paper.panel_table, "three-seeds", ""),
 }
 
 
