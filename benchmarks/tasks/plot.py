@@ -40,10 +40,10 @@ def loss_by_bytes(axes: Axes, groups: list[Group]) -> None:
     sizes, losses, _ = zip(*points, strict=True)
     axes.plot(sizes, losses, color=COLOURS[1], marker="o", label="Adaptive")
     for size, loss, quality in points:
-        axes.annotate(quality, (size, loss), xytext=(4, 6), textcoords="offset points")
+        axes.annotate(quality, (size, loss), xytext=(2, 5), textcoords="offset points", rotation=60)
     axes.set_title(f"{groups[0].run.task}, with a base", fontsize="medium")
     axes.set(xscale="log", xlabel="A whole run, up and down, MB", ylabel="Test loss")
-    axes.margins(x=0.17, y=0.12)
+    axes.margins(x=0.17, y=0.16)
     axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.legend(frameon=False, loc="upper right")
 
