@@ -58,6 +58,17 @@ def test_its_memory_is_that_of_the_streaming_benchmark(millions):
     assert memory(run, estimate(run)[1]) == pytest.approx(peaks, rel=0.25)
 
 
+@pytest.mark.parametrize("model", ["4m", "resnet18-cifar10"])
+def test_its_memory_is_that_of_a_server_with_many_replies(model):
+    result = json.loads((RESULTS / "speed" / f"server-round-{model}-fedavg.json").read_text())
+    measured, nodes = result["methods"]["adaptive-both"], result["replies"]
+    size = measured["model_bytes"]
+    run = made_up_run(size // 4, "float32", nodes=nodes, evaluating=0, has_base=False)
+    # This benchmark counts from a level that already has the initial model.
+    peak = (1 + measured["peak_models"]) * size
+    assert memory(run, estimate(run)[1])[1] == pytest.approx(peak, rel=0.25)
+
+
 def test_a_file_and_its_count_of_values_give_the_same(tmp_path, capsys):
     model = {name: np.zeros(t.shape, "f2") for name, t in usual_layout(2_000_000).items()}
     np.savez_compressed(tmp_path / "model.NPZ.npz", **model)
