@@ -24,13 +24,15 @@ Status: TypeAlias = Literal[
 
 # What Flower's smallest exchange costs on the socket, without TLS.
 _EXCHANGE_BYTES = 12_000
+# The advice for each way in which a model goes down.
+_PURPOSES = {"plain": "plain", "whole": "whole", "base": "changes", "change": "changes"}
 _ADVICE = {
     "first": "First contact was {}, which counts for less in a longer run.",
     "no base": "First contact was {}: nodes that hold the pretrained weights can pass base=.",
     "whole": "Whole models were {}: they go down if exact, or to nodes that lack a recent copy.",
     "changes": "The model's changes were {}.",
     "plain": "Uncompressed models were {}: pass downlink=Adaptive(), and give each node m22_mod.",
-    "exact": "Tensors that must be exact or fine were {}: docs/models.md says which those are.",
+    "exact": "Tensors that must be exact or fine were {}: see docs/troubleshooting.md.",
     "updates": "The nodes' updates were {}.",
     "replies": "Uncompressed replies, and arrays in evaluation, were {}: give each node m22_mod.",
 }
@@ -161,8 +163,6 @@ class Ledger(Sequence[LedgerEntry]):
         self._totals = Totals()
         #: By round, and by whether they are of evaluation.
         self._phases: dict[tuple[int, bool], Totals] = defaultdict(Totals)
-        #: The downlink's bytes, by what they were for.
-        self._parts: Counter[str] = Counter()
         #: The share of the last model's bytes that are floating-point values.
         self._float_share = 1.0
         #: Whether the initial model looks trained, and no node has named a base.
@@ -233,10 +233,24 @@ class Ledger(Sequence[LedgerEntry]):
         exact = sum(entry.exact_bytes for entry in self)
         coded = sum(entry.payload_bytes for entry in self if entry.codec) - exact
         rest = totals.payload_bytes - exact - coded
-        parts = {**self._parts, "exact": exact, "updates": coded, "replies": rest}
+        parts = {**self._downlink_parts(), "exact": exact, "updates": coded, "replies": rest}
         largest = max(parts, key=parts.__getitem__)
         advice = _ADVICE["no base" if largest == "first" and self._lacks_a_base else largest]
         return advice.format(f"{parts[largest] / totals.total_bytes:.0%} of the bytes")
+
+    def _downlink_parts(self) -> Counter[str]:
+        """The downlink's bytes, by what each message's last try was for."""
+        parts: Counter[str] = Counter()
+        served: set[int] = set()
+        for entry in self.messages:
+            way = entry.downlink.rpartition("+")[2]
+            if way not in _PURPOSES:
+                continue
+            is_first = way == "whole" and entry.node not in served
+            parts["first" if is_first else _PURPOSES[way]] += entry.downlink_bytes
+            if entry.used:
+                served.add(entry.node)
+        return parts
 
     def _by(self, key: Callable[[LedgerEntry], int]) -> dict[int, Totals]:
         found: dict[int, Totals] = defaultdict(Totals)
@@ -269,7 +283,6 @@ class Ledger(Sequence[LedgerEntry]):
             "columns": [column.name for column in fields(LedgerEntry)],
             "rows": [entry and list(vars(entry).values()) for entry in self._rows],
             "trainings": self._trainings,
-            "parts": self._parts,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -279,7 +292,6 @@ class Ledger(Sequence[LedgerEntry]):
             self._put(row, cells and LedgerEntry(**dict(zip(state["columns"], cells, strict=True))))
         trainings = {row for row, entry in enumerate(self._rows) if entry and entry.kind == "train"}
         self._trainings = state["trainings"] + sorted(trainings.difference(state["trainings"]))
-        self._parts = Counter(state["parts"])
 
     @overload
     def __getitem__(self, index: int) -> LedgerEntry: ...

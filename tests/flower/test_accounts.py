@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pytest
 
-from m22_flwr import Adaptive, LedgerEntry, Uncompressed
+from m22_flwr import Adaptive, Ledger, LedgerEntry, Unbiased, Uncompressed
 from tests.flower.drivers import DRIVERS
 from tests.flower.federation import Federation, Node, directed, initial_model, to_record
 from tests.flower.fleet import PRETRAINED, Fleet, Member
@@ -49,6 +49,14 @@ def test_the_file_has_every_message_and_keeps_text_as_text(clock, tmp_path):
     assert sum(int(row["downlink_bytes"]) for row in rows) == server.fleet.down
     assert sum(int(row["payload_bytes"]) for row in rows) == server.fleet.up
     assert rows[-1]["detail"] == "'=1+1"
+
+
+@pytest.mark.parametrize(("rounds", "cause"), [(1, "First contact"), (12, "The model's changes")])
+def test_a_ledger_made_from_its_entries_names_the_same_cause(rounds, cause, clock):
+    codecs = {"codec": Unbiased(rate=0.3), "downlink": Adaptive()}
+    ledger = DRIVERS["start"](Fleet([Member()], clock), **codecs).run(rounds).ledger
+    assert cause in ledger.summary()
+    assert cause in Ledger(ledger.messages).summary()
 
 
 def test_each_rounds_bytes_join_flowers_metrics():

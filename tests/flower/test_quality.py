@@ -154,6 +154,19 @@ def test_an_unknown_quality_names_its_source(clock, monkeypatch):
         run("start", clock, **both())
 
 
+@pytest.mark.parametrize(
+    ("quality", "override", "is_warned"),
+    [("normal", "normal", True), ("exact", None, False), ("normal", "exact", False)],
+)
+def test_a_small_saving_is_warned_of_unless_exact_was_asked_for(
+    quality, override, is_warned, clock, monkeypatch, warnings
+):
+    if override:
+        monkeypatch.setenv("M22_QUALITY", override)
+    DRIVERS["start"](Fleet([Member()], clock), codec=Adaptive(quality=quality)).run(4)
+    assert any("saves little" in text for text in warnings) == is_warned
+
+
 def test_a_quality_that_changes_nothing_is_warned_of(clock, monkeypatch, warnings):
     monkeypatch.setenv("M22_QUALITY", "high")
     run("start", clock, codec=Unbiased(rate=4))

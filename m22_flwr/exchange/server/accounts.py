@@ -30,7 +30,6 @@ class Accounts:
     def __init__(self, planner: Planner) -> None:
         self.ledger = Ledger()
         self.watch = Watch(planner, self.ledger)
-        self._served: set[int] = set()
         self._asked: set[int] = set()
         self._messages = self._returns = self._values = 0
         self._shares: dict[int, float] = {}
@@ -44,7 +43,6 @@ class Accounts:
     def state(self) -> dict[str, Any]:
         return {
             "ledger": self.ledger._state(),
-            "served": sorted(self._served),
             "asked": sorted(self._asked),
             "messages": self._messages,
             "returns": self._returns,
@@ -53,7 +51,7 @@ class Accounts:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.ledger._restore(state["ledger"])
-        self._served, self._asked = set(state["served"]), set(state["asked"])
+        self._asked = set(state["asked"])
         self._messages, self._returns = state["messages"], state["returns"]
         self._shares, self._logged = dict(state["shares"]), self.ledger._totals
 
@@ -79,12 +77,11 @@ class Accounts:
 
     def send(self, transfer: Transfer) -> None:
         """Its last try is about to leave."""
-        self._note_purpose(transfer, transfer.tries[-1].size)
+        self._unlogged_nodes.add(transfer.node)
         self.ledger._put(transfer.row, absent_entry(transfer))
 
     def withdraw(self, transfer: Transfer) -> None:
         """Its last try never left. Any before it were inquiries."""
-        self._note_purpose(transfer, -transfer.tries[-1].size)
         entry = absent_entry(replace(transfer, tries=transfer.tries[:-1]))
         entry = replace(entry, kind="inquiry", status="ok", detail="", rate=None)
         entry = replace(entry, uncompressed_downlink_bytes=0)
@@ -109,8 +106,6 @@ class Accounts:
     ) -> Checked:
         """Book the last answer of a transfer, and return `checked` as the ledger has it."""
         entry = checked.entry
-        if transfer and answer.receipt is not None:
-            self._served.add(transfer.node)
         is_noted = answer.kind == TRAIN and checked.restored
         notes = self._notes(number, entry, answer) if is_noted else [entry.detail]
         spent = float(f"{8 * entry.payload_bytes / self._values:.3g}") if self._values else None
@@ -160,16 +155,6 @@ class Accounts:
             if (entry := self.ledger._at(row)).used:
                 entry = replace(entry, status="failed", detail=detail, uncompressed_bytes=0)
                 self.ledger._put(row, entry)
-
-    def _note_purpose(self, transfer: Transfer, size: int) -> None:
-        way = transfer.tries[-1].way
-        self._unlogged_nodes.add(transfer.node)
-        if way == "plain":
-            self.ledger._parts["plain"] += size
-        elif transfer.node not in self._served and way != "base":
-            self.ledger._parts["first"] += size
-        else:
-            self.ledger._parts["whole" if way == "whole" else "changes"] += size
 
     def _list(self, row: int, transfer: Transfer | None) -> None:
         if not (transfer and transfer.is_listed):

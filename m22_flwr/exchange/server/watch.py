@@ -96,11 +96,12 @@ class Watch:
         return name is None
 
     def _check_saving(self) -> None:
-        """A user who names a rate gets that rate. One who leaves it to the library is told."""
+        """A user who names a rate or "exact" gets that. One who leaves it to M22 is told."""
         settings = self._planner.codec, self._planner.downlink
         totals = self._ledger._totals
         saves_little = totals.uncompressed_total_bytes < _LEAST_SAVING * totals.total_bytes
-        if saves_little and any(isinstance(setting, Adaptive) for setting in settings):
+        is_open = any(isinstance(each, Adaptive) and each.quality != "exact" for each in settings)
+        if saves_little and is_open and self._planner.quality != "exact":
             text = "M22 saves little in this run: %s"
             self._once.log("saving", logging.WARNING, text, self._ledger.summary())
 
