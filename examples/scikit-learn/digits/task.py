@@ -14,8 +14,7 @@ def load_data() -> list[np.ndarray]:
 
 
 def new_model(hidden_units: int) -> MLPClassifier:
-    model = MLPClassifier([hidden_units], solver="sgd", learning_rate_init=0.05, random_state=0)
-    model.set_params(batch_size=1)
+    model = MLPClassifier([hidden_units], solver="sgd", learning_rate_init=0.05, batch_size=1)
     # scikit-learn creates the weights at the first fit.
     model.partial_fit(np.zeros((1, 64), np.float32), [0], classes=range(10))
     return model.set_params(batch_size=32)

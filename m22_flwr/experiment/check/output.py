@@ -43,7 +43,7 @@ def tables(findings: Sequence[Finding]) -> list[Table]:
     ]
     interval = f"Gap ± {CONFIDENCE:.0%} interval"
     return [
-        Table("Bytes of a run", ("Setting", "Up", "Down", "Without M22"), sizes),
+        Table("Bytes of a run", ("Setting", "Mean up", "Mean down", "Without M22"), sizes),
         Table(
             "After the last round",
             ("Metric", "Better", "Setting", "Exact ± seeds' spread", "Compressed", interval),

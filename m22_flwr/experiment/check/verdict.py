@@ -118,11 +118,12 @@ def judge(
     outcome, change = worst.outcome(tolerance), f"{worst.metric} changes by {worst}"
     saving = f"{plain / (up + down):.1f} times fewer bytes"
     unclear = f"Too few seeds to tell whether it is within {tolerance:g}%: {change}"
-    remedy = "remove the seeds that the app fixes" if ignores_seeds else "raise --seeds"
+    fixed = "but every seed gives the same run, so remove the seeds that the app fixes"
+    remedy = fixed if ignores_seeds else "so raise --seeds"
     verdicts = {
         "passes": f"It trains within {tolerance:g}% of the exact run, on {saving}.",
         "harms": f"It harms training: {change}, for {saving}.",
-        "unclear": f"{unclear}, so {remedy}.",
+        "unclear": f"{unclear}, {remedy}.",
     }
     return Finding(
         setting=setting,
