@@ -48,6 +48,11 @@ class Meter:
 def deployment(tmp_path_factory):
     home = tmp_path_factory.mktemp("deployment")
     shutil.copytree(ROOT / "examples" / "scikit-learn", home / "examples" / "scikit-learn")
+    # The example has no seed, and its accuracy after three rounds varies by several points.
+    task = home / "examples" / "scikit-learn" / "digits" / "task.py"
+    seeded = task.read_text().replace("batch_size=1)", "batch_size=1, random_state=0)")
+    assert seeded != task.read_text()
+    task.write_text(seeded)
 
     with Site(home) as site:
         ids = site.start_superlink()
