@@ -48,6 +48,9 @@ def expanded(script):
 
 
 def make(arguments, patch):
+    # `make test ARGS=...` would hand its own settings down.
+    for name in ("MAKEFLAGS", "ARGS"):
+        patch.delenv(name, raising=False)
     recipe = subprocess.check_output(["make", "--dry-run", "-C", ROOT, *arguments], text=True)
     [last] = re.findall(r"^\S+/bin/((?:m22|pytest).*)", recipe, re.M)
     if last.startswith("m22"):

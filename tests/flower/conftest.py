@@ -1,7 +1,7 @@
 import logging
 import subprocess
 import sys
-import tarfile
+import zipfile
 from importlib import import_module
 from io import BytesIO
 from pathlib import Path
@@ -48,14 +48,14 @@ def _private_cache(monkeypatch, tmp_path):
 @pytest.fixture(scope="session", params=RELEASES)
 def released(request, tmp_path_factory):
     """The package as it was released, from the repository's history, beside today's."""
-    command = ["git", "archive", request.param, "m22_flwr"]
+    command = ["git", "archive", "--format=zip", request.param, "m22_flwr"]
     try:
         archive = subprocess.check_output(command, cwd=TESTS.parent)
     except (OSError, subprocess.CalledProcessError):
         pytest.skip(f"needs a clone that has the commit {request.param}")
     folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(fileobj=BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    with zipfile.ZipFile(BytesIO(archive)) as files:
+        files.extractall(folder)
 
     def unload():
         return {n: sys.modules.pop(n) for n in list(sys.modules) if n.split(".")[0] == "m22_flwr"}
