@@ -28,7 +28,7 @@ from m22_flwr.codecs.tensors.roles import (
 from m22_flwr.codecs.tensors.rules import shown
 from m22_flwr.codecs.tensors.structure.constraints import bounds_of, covariance_group, symmetry_of
 from m22_flwr.codecs.tensors.structure.palette import Palette
-from m22_flwr.codecs.tensors.structure.zeros import Zeros
+from m22_flwr.codecs.tensors.structure.zeros import FEW_ZEROS, Zeros, are_inherited
 from m22_flwr.errors import UpdateError
 from m22_flwr.model.difference import (
     Form,
@@ -49,8 +49,6 @@ from m22_flwr.store.lazy import Stream, Tensor, blocks, blockwise, retyped
 
 # In a whole model, a tensor this short costs little more exactly, and may be a setting.
 _SHORT = 16
-# Fewer zeros than this share are chance.
-_FEW_ZEROS = 1e-4
 # The loss of more zeros than this share is reported.
 _MANY_ZEROS = 0.05
 
@@ -243,8 +241,15 @@ class Routing:
             structure.palette = palette
         elif (bounds := bounds_of(tensor, low, high)) and self._affords(9):
             structure.bounds = bounds
-        if extent.zero_share >= _FEW_ZEROS:
+        if extent.zero_share >= FEW_ZEROS and not self._drops_zeros(name, source):
             structure.zeros = self._zeros(name, route, extent.zero_share)
+
+    def _drops_zeros(self, name: str, source: Array) -> bool:
+        """A needless mask costs most tensors little, but one that is folded its directions."""
+        tensor, subspace = self.model[name], self.policy.subspace
+        if not (self.policy.is_reply and subspace and subspace.folds.get(name, 1) > 1):
+            return False
+        return are_inherited(tensor, np.asarray(as_loaded(source, tensor)))
 
     def _zeros(self, name: str, route: Route, share: float) -> Zeros | None:
         tensor = self.model[name]

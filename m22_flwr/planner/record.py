@@ -25,6 +25,8 @@ class Sample:
     stated: Array | None
     moving: float
     node: int = 0
+    #: That of its strong directions, which the projections lack.
+    strong_energy: float = 0.0
     #: The folded matrices of which it moved every row.
     dense: Set[str] = frozenset()
     concentration: float | None = None
@@ -158,9 +160,9 @@ def updated(
 
 
 def _trusted(samples: Sequence[Sample]) -> list[Sample]:
-    """Those whose projections are there, and are not far longer than is usual."""
+    """Those whose projections are there, and whose whole update is not far longer than is usual."""
     lengths = [
-        (each, float(np.linalg.norm(each.stated.astype(np.float64))))
+        (each, math.sqrt(np.square(each.stated, dtype=np.float64).sum() + each.strong_energy))
         for each in samples
         if each.stated is not None and np.isfinite(each.stated).all()
     ]

@@ -135,3 +135,56 @@ def test_the_few_rows_that_move_in_an_embedding_do_not_make_an_update_white():
     words[::50] = np.random.default_rng(0).standard_normal((600, 192))
     assert concentration({"words": words}) < 1.5
     assert concentration({"words": words, "weight": STRONG["weight"]}) > 10
+
+
+def with_dead_units(model, node, job):
+    """Half of each matrix's rows and columns never move."""
+    trained = train(model, node, job)
+    for name, tensor in trained.items():
+        tensor[::2], tensor[:, ::2] = model[name][::2], model[name][:, ::2]
+    return trained
+
+
+def test_zeros_that_a_compressed_model_has_by_chance_cost_no_directions(clock, warnings):
+    fleet = Fleet([Member(train=with_dead_units) for _ in range(4)], clock)
+    server = STRATEGIES["start"](fleet, START, **BOTH).run(2, 0.5)
+    assert all(np.mean(call.model["weight"] == 0) > 2e-4 for call in fleet.calls[:2])
+    assert max(entry.error for entry in server.ledger) < 1  # Without directions, it is over 3.
+    assert not warnings
+
+
+def test_a_few_zeros_that_training_holds_are_kept_among_those_of_chance(clock):
+    def without_self_loops(model, node, job):
+        trained = with_dead_units(model, node, job)
+        np.fill_diagonal(trained["weight"], 0)
+        return trained
+
+    start = START | {"weight": START["weight"] * (1 - np.eye(768, dtype="f4"))}
+    fleet = Fleet([Member(train=without_self_loops) for _ in range(4)], clock)
+    server = STRATEGIES["start"](fleet, start, **BOTH).run(2, 0.5)
+    assert not server.model["weight"].diagonal().any()
+
+
+def scaled(strong, white):
+    def train_scaled(model, node, job):
+        rng = np.random.default_rng([node, job])
+        return {
+            name: model[name] + strong * step + white * (rng.random(step.shape, "f4") - 0.5) / 90
+            for name, step in STRONG.items()
+        }
+
+    return train_scaled
+
+
+@pytest.mark.parametrize(
+    ("last", "is_named"),
+    [
+        (Member(train=scaled(1, 0.2), config={"m22-rate": 0.3}), False),
+        (Member(train=scaled(10, 0.2)), True),
+    ],
+    ids=["sends no directions", "long in its directions alone"],
+)
+def test_a_node_is_an_outlier_by_its_whole_update(last, is_named, clock, warnings):
+    members = [Member(train=scaled(1, 0.2)), Member(train=scaled(1, 0.2)), last]
+    STRATEGIES["start"](Fleet(members, clock), START, **BOTH).run(2)
+    assert any("node 3 sent an update over 3 times" in line for line in warnings) == is_named

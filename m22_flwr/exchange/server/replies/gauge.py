@@ -61,7 +61,8 @@ class Gauge:
         glimpse = {
             name: head(model[name], GLIMPSE).copy() for name in self._glimpsed if name in model
         }
-        self.samples.append(replace(sample, glimpse=glimpse))
+        strong_energy = sum(each.energy() for each in factors.values())
+        self.samples.append(replace(sample, glimpse=glimpse, strong_energy=strong_energy))
         self._factors.add(factors, sample.weight)
         if 0 < sample.weight < np.inf:
             self.decoded += sample.weight * self._projected(updates)
