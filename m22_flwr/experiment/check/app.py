@@ -1,10 +1,9 @@
 """A user's Flower app, as its pyproject.toml describes it."""
 
 import hashlib
-import os
 import tomllib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,10 +12,12 @@ from flwr.common.config import flatten_dict
 from m22_flwr import __version__
 from m22_flwr.checks import suggestion
 from m22_flwr.errors import SettingsError
+from m22_flwr.experiment.check.federation import declared_nodes
+from m22_flwr.experiment.check.inputs import app_files, signature
 from m22_flwr.experiment.files import read_text
 
 _PROJECT = "pyproject.toml"
-_USUAL_NODES = 2
+_FLOWERS_DEFAULT_NODES = 2
 _MOST_NODES = 10_000
 
 
@@ -28,6 +29,8 @@ class App:
     client: str
     config: dict[str, Any]
     nodes: int
+    #: Where that number comes from. It is empty if nothing states one.
+    nodes_source: str = field(repr=False)
 
     @classmethod
     def read(cls, path: Path, assignments: Sequence[str], nodes: int | None) -> Self:
@@ -48,22 +51,22 @@ class App:
             if key not in config:
                 raise SettingsError(f"{file} declares no config {key!r}. {suggestion(key, config)}")
             config[key] = _value(key, text, config[key])
-        nodes = _declared_nodes(flower) if nodes is None else nodes
+        source = "from --nodes"
+        if nodes is None:
+            nodes, origin = declared_nodes(file) or (_FLOWERS_DEFAULT_NODES, None)
+            source = f"from {origin}" if origin else ""
         if not 1 <= nodes <= _MOST_NODES:
             raise SettingsError(f"--nodes must be from 1 to {_MOST_NODES:,}, not {nodes}.")
-        return cls(file.parent.resolve(), server, client, config, nodes)
+        return cls(file.parent.resolve(), server, client, config, nodes, source)
+
+    def describe_nodes(self) -> str:
+        source = self.nodes_source or "Flower's default; --nodes gives another number"
+        return f"{self.nodes} node{'s' * (self.nodes > 1)} ({source})"
 
     def fingerprint(self) -> str:
-        """Return a name that changes with the app's code and settings, and with this library."""
-        parts = repr((self, __version__)).encode(), *self.sources()
-        return hashlib.sha256(b"\0".join(parts)).hexdigest()[:10]
-
-    def sources(self) -> Iterator[bytes]:
-        """Yield each Python file of the app, but none of a virtual environment in its folder."""
-        for parent, children, names in os.walk(self.folder):
-            is_environment = "pyvenv.cfg" in names
-            children[:] = sorted(n for n in children if not (is_environment or n.startswith(".")))
-            yield from (Path(parent, n).read_bytes() for n in sorted(names) if n.endswith(".py"))
+        """Return a name that changes with the app's files and settings, and with this library."""
+        files = [(str(file), signature(file)) for file in app_files(self.folder)]
+        return hashlib.sha256(ascii((self, __version__, files)).encode()).hexdigest()[:10]
 
 
 def _value(key: str, text: str, default: object) -> Any:
@@ -77,10 +80,3 @@ def _value(key: str, text: str, default: object) -> Any:
     if not isinstance(value["value"], int | float):
         raise SettingsError(f"{key} must be like its default, {default!r}, not {text!r}.")
     return value["value"]
-
-
-def _declared_nodes(flower: dict[str, Any]) -> int:
-    """Return the size of the default federation, which apps for an older Flower state."""
-    federations = flower.get("federations", {})
-    options = federations.get(federations.get("default"), {}).get("options", {})
-    return int(options.get("num-supernodes", _USUAL_NODES))

@@ -20,6 +20,13 @@ from m22_flwr.experiment.report.sheet import Sheet, Table
 from m22_flwr.text import format_bytes
 
 _MOST_FIGURES = 12
+_JSON_FILE = "check.json"
+
+
+def remove(out: Path) -> None:
+    """Remove the last command's verdict, which must not outlive a command that fails."""
+    for name in (_JSON_FILE, "report.html"):
+        (out / name).unlink(missing_ok=True)
 
 
 def tables(findings: Sequence[Finding]) -> list[Table]:
@@ -37,25 +44,23 @@ def tables(findings: Sequence[Finding]) -> list[Table]:
             f"{gap.exact:.4g}" + f" ± {gap.exact_spread:.2g}" * math.isfinite(gap.exact_spread),
             f"{gap.compressed:.4g}",
             str(gap),
+            str(gap.criterion or ""),
         ]
         for each in findings
         for gap in each.gaps
     ]
-    interval = f"Gap ± {CONFIDENCE:.0%} interval"
+    values = "Exact ± seeds' spread", "Compressed", f"Gap ± {CONFIDENCE:.0%} interval"
     return [
         Table("Bytes of a run", ("Setting", "Mean up", "Mean down", "Without M22"), sizes),
-        Table(
-            "After the last round",
-            ("Metric", "Better", "Setting", "Exact ± seeds' spread", "Compressed", interval),
-            gaps,
-        ),
+        Table("After the last round", ("Metric", "Better", "Setting", *values, "Tolerance"), gaps),
     ]
 
 
-def write_json(path: Path, findings: Sequence[Finding], **facts: object) -> None:
+def write_json(out: Path, findings: Sequence[Finding], **facts: object) -> None:
     """Write the findings. What is no finite number is null, as JSON has no other."""
     text = json.dumps({"format": FORMAT, **facts, "findings": list(map(asdict, findings))})
-    write_text(path, json.dumps(json.loads(text, parse_constant=lambda _: None), indent=1) + "\n")
+    finite = json.loads(text, parse_constant=lambda _: None)
+    write_text(out / _JSON_FILE, json.dumps(finite, indent=1) + "\n")
 
 
 def sheet(

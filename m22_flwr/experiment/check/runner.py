@@ -7,11 +7,11 @@ make them, which is why it has a process to itself.
 import json
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce, wraps
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from flwr.app import Context, RecordDict
@@ -19,11 +19,18 @@ from flwr.server import History, SimpleClientManager
 from flwr.server import server as legacy_server
 from flwr.serverapp.strategy import strategy_utils
 
-from m22_flwr import Ledger, M22MessageStrategy
-from m22_flwr.exchange.node.turn import Turn
-from m22_flwr.exchange.server.core import Exchange
+from m22_flwr import (
+    Ledger,
+    M22Client,
+    M22Grid,
+    M22MessageStrategy,
+    M22Mod,
+    M22SecAggMod,
+    M22Strategy,
+)
+from m22_flwr.experiment.check.inputs import InputRecorder
 from m22_flwr.experiment.check.pairing import SeededClientApp, generators_kept, seed_all
-from m22_flwr.experiment.check.runs import LEDGER_FILE, SPEC_FILE, Run
+from m22_flwr.experiment.check.runs import LEDGER_FILE, SPEC_FILE, WANTED_NODES_FILE, Run
 from m22_flwr.experiment.launch.local_grid import LocalGrid
 
 _WEIGHT = "num-examples"
@@ -33,12 +40,12 @@ class _Listener:
     def __init__(self) -> None:
         #: For each metric, by its source and its name: its value in each round.
         self.curves: dict[str, dict[int, float]] = defaultdict(dict)
-        self.exchanges: list[Exchange] = []
-        self.initial_model = ""
+        #: The app's strategies and grids, each of which has a ledger.
+        self.wrappers: list[Any] = []
 
     def attach(self) -> None:
-        _after(Exchange, "__init__", lambda _, exchange, *rest: self.exchanges.append(exchange))
-        _after(Exchange, "open", self._note_model)
+        for kind in (M22MessageStrategy, M22Strategy, M22Grid):
+            _after(kind, "__init__", lambda _, wrapper, *__, **___: self.wrappers.append(wrapper))
         _after(M22MessageStrategy, "start", self._note_result)
         for method, source in (
             ("centralized", "server"),
@@ -46,6 +53,11 @@ class _Listener:
             ("distributed_fit", "train"),
         ):
             self._listen_to_history(method, source)
+
+    def ledger(self) -> Ledger:
+        """Return the messages of all the app's ledgers."""
+        ledgers = {id(wrapper.ledger): wrapper.ledger for wrapper in self.wrappers}
+        return Ledger(entry for each in ledgers.values() for entry in each.messages)
 
     def note_replies(self, reported: list[tuple[str, dict[str, Any]]]) -> None:
         """Take the weighted mean of each metric in these replies, as Flower's strategies do."""
@@ -69,9 +81,6 @@ class _Listener:
         _after(History, f"add_metrics_{method}", note_metrics)
         if source != "train":
             _after(History, f"add_loss_{method}", note_loss)
-
-    def _note_model(self, _: None, __: Exchange, transfer: Any, timeout: object) -> None:
-        self.initial_model = self.initial_model or transfer.model.identity
 
     def _note_result(self, result: Any, *_: object, **__: object) -> None:
         before = max((max(curve) for curve in self.curves.values()), default=0)
@@ -106,7 +115,7 @@ def _after(owner: object, name: str, listen: Callable[..., object]) -> None:
     setattr(owner, name, listening)
 
 
-def _make_repeatable(nodes: int) -> None:
+def _make_repeatable() -> None:
     def in_order(call: Any) -> Any:
         """Flower's server takes results as its threads end, and the order changes a sum."""
 
@@ -116,21 +125,39 @@ def _make_repeatable(nodes: int) -> None:
 
         return ordered
 
-    def too_few(*_: object) -> None:
-        sys.exit(f"The app waits for more nodes than its {nodes}. Raise --nodes.")
+    def with_quiet_base(init: Any) -> Any:
+        """A base function may build a model, and only one run of a pair may call it."""
 
-    def wait_for(_: object, num_clients: int, timeout: object = None) -> bool:
-        return num_clients <= nodes or bool(too_few())  # type: ignore[func-returns-value]
+        @wraps(init)
+        def quiet(*args: Any, **options: Any) -> None:
+            if callable(options.get("base")):
+                options["base"] = generators_kept()(options["base"])
+            init(*args, **options)
+
+        return quiet
 
     for name in ("fit_clients", "evaluate_clients"):
         setattr(legacy_server, name, in_order(getattr(legacy_server, name)))
-    for owner, name, replacement in (
-        # A base function may build a model, and only one run of a pair may call it.
-        (Turn, "receive", generators_kept()(Turn.receive)),
-        (SimpleClientManager, "wait_for", wait_for),
-        (strategy_utils, "sleep", too_few),
-    ):
-        setattr(owner, name, replacement)
+    for kind in (M22Mod, M22SecAggMod, M22Client):
+        kind.__init__ = with_quiet_base(kind.__init__)  # type: ignore[method-assign]
+
+
+def _never_wait(nodes: int, wrappers: Sequence[object], folder: Path) -> None:
+    """End the run where Flower would wait for more nodes, as none will come."""
+
+    def give_up(wanted: int) -> NoReturn:
+        (folder / WANTED_NODES_FILE).write_text(str(wanted), encoding="utf-8")
+        sys.exit(f"The app waits for more nodes than its {nodes}. Raise --nodes.")
+
+    def wait_for(_: object, num_clients: int, timeout: object = None) -> bool:
+        return num_clients <= nodes or give_up(num_clients)
+
+    def sleep(_: float) -> None:
+        names = "min_available_nodes", "min_train_nodes", "min_evaluate_nodes"
+        give_up(max((getattr(each, name, 0) for each in wrappers for name in names), default=0))
+
+    SimpleClientManager.wait_for = wait_for  # type: ignore[method-assign, assignment]
+    strategy_utils.sleep = sleep  # type: ignore[attr-defined, assignment]
 
 
 def _load(reference: str) -> Any:
@@ -140,13 +167,15 @@ def _load(reference: str) -> Any:
 
 def run(spec: dict[str, Any]) -> None:
     """Run the app, and write the ledger and the result into the working folder."""
-    seed, config = spec["seed"], spec["config"]
+    seed, config, folder = spec["seed"], spec["config"], Path.cwd()
+    inputs = InputRecorder()
     sys.path.insert(0, spec["folder"])
     if spec["uses_torch"]:
         import_module("torch")  # Now, so that it is seeded for a model that an import builds.
     heard, replies = _Listener(), _Listener()
     heard.attach()
-    _make_repeatable(spec["nodes"])
+    _make_repeatable()
+    _never_wait(spec["nodes"], heard.wrappers, folder)
     seed_all(seed, "import")
     client, server = SeededClientApp(_load(spec["client"]), seed), _load(spec["server"])
     grid = LocalGrid(client, spec["nodes"], config)
@@ -154,12 +183,12 @@ def run(spec: dict[str, Any]) -> None:
     seed_all(seed, "server")
     server(grid, Context(grid.run.run_id, 0, {}, RecordDict(), config))
 
-    ledger = Ledger(entry for each in heard.exchanges for entry in each.accounts.ledger.messages)
+    ledger = heard.ledger()
     if not ledger:
         sys.exit("The app has trained nothing through M22. Add the two lines of the README.")
-    ledger.to_csv(LEDGER_FILE)
-    curves = heard.curves or replies.curves
-    Run.of(ledger, curves, heard.initial_model).write(Path())
+    ledger.to_csv(folder / LEDGER_FILE)
+    inputs.write(folder)
+    Run.of(ledger, heard.curves or replies.curves).write(folder)
 
 
 if __name__ == "__main__":

@@ -36,6 +36,9 @@ class PairedGap:
     #: Compressed less exact, in percent of exact: the mean, and half the width of its interval.
     percent: float
     margin: float
+    #: The same in the figure's own units.
+    difference: float
+    difference_margin: float
 
     def __str__(self) -> str:
         if not math.isfinite(self.percent):
@@ -44,19 +47,27 @@ class PairedGap:
         return f"{self.percent:+.2f}%{margin}"
 
 
-def paired_gap(exact: Sequence[float], compressed: Sequence[float]) -> PairedGap:
+def paired_gap(
+    exact: Sequence[float], compressed: Sequence[float], confidence: float = CONFIDENCE
+) -> PairedGap:
     """Return the gap, with Student's interval. One pair has an endless one."""
     first, second, count = np.array(exact), np.array(compressed), len(exact)
+
+    def margin(values: Sequence[float]) -> float:
+        if count == 1:
+            return math.inf
+        factor = student.ppf((1 + confidence) / 2, count - 1)
+        return float(factor) * deviation(values) / math.sqrt(count)
+
     with np.errstate(all="ignore"):
-        percents = np.where(second == first, 0, 100 * (second - first) / abs(first.mean()))
-        margin = math.inf
-        if count > 1:
-            factor = student.ppf((1 + CONFIDENCE) / 2, count - 1)
-            margin = float(factor) * deviation(percents.tolist()) / math.sqrt(count)
+        differences = second - first
+        percents = np.where(second == first, 0, 100 * differences / abs(first.mean()))
         return PairedGap(
             exact=float(first.mean()),
             exact_spread=deviation(exact),
             compressed=float(second.mean()),
             percent=float(percents.mean()),
-            margin=margin,
+            margin=margin(percents.tolist()),
+            difference=float(differences.mean()),
+            difference_margin=margin(differences.tolist()),
         )

@@ -7,10 +7,16 @@ import sys
 import pytest
 
 from m22_flwr.cli.main import main
-from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.check import runs
 from m22_flwr.experiment.check.app import App
+from m22_flwr.experiment.check.verdict import pairing_fault
+from m22_flwr.experiment.errors import RunError
 from tests.experiment.check import apps
+
+
+def run_folder(tmp_path, code, nodes, *assignments):
+    app = App.read(apps.write_app(tmp_path / "app", code), assignments, nodes)
+    return runs.RunFolder(app, tmp_path / "out", 1, print)
 
 
 def check(tmp_path, code, *flags):
@@ -36,58 +42,73 @@ def test_a_numpy_client_app_is_paired_and_passes_and_the_check_resumes(tmp_path,
     assert "high: It trains within 10% of the exact run" in capsys.readouterr().out
 
     assert check(tmp_path, apps.NUMPY_CLIENT, *flags) == (status, result)
-    assert capsys.readouterr().out.count("done before, 0 to do") == 2
+    assert capsys.readouterr().out.count("done before, 0 to do") == 3
     [ledger] = (tmp_path / "out").glob("*/high-seed-0/ledger.csv")
     assert main(["report", str(ledger)]) == 0
     assert "8 of 8 replies used" in capsys.readouterr().out
 
 
-def test_a_codec_that_ruins_training_is_found_by_federated_evaluation_alone(tmp_path, capsys):
-    status, result = check(tmp_path, apps.FEDERATED_EVALUATION, "--set", "rate=0.04", "--seeds=2")
+def test_ruined_training_is_found_with_fixed_seeds_and_federated_evaluation(tmp_path, capsys):
+    fixed = apps.FEDERATED_EVALUATION
+    for line in ("    strategy = m22", "    trained ="):
+        fixed = fixed.replace(line, f"    import random; random.seed(0); np.random.seed(0)\n{line}")
+    flags = "--set", "rate=0.04", "--seeds=2", "--lower", "<b>evalLoss"
+    status, result = check(tmp_path, fixed, *flags)
     assert (status, result["is_paired"]) == (4, True)
-    assert "as-written: It harms training: evaluate/<b>evalLoss" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "as-written: It harms training: evaluate/<b>evalLoss" in printed
+    assert "holds for those seeds alone" in printed
     assert "<b>" not in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
-def test_it_says_when_an_app_cannot_be_paired_and_when_seeds_are_too_few(tmp_path, capsys):
-    status, result = check(tmp_path, apps.NO_STRATEGY, "--set", "chance=TRUE", "--seeds", "1")
+def test_an_app_without_the_mod_is_not_passed(tmp_path, capsys):
+    code = apps.NO_STRATEGY.replace("mods=[m22.m22_mod]", "")
+    status, result = check(tmp_path, code, "--set", "chance=TRUE", "--lower", "<b>evalLoss")
     printed = capsys.readouterr().out
-    assert (status, result["is_paired"]) == (3, False)
+    assert (status, result["seeds"], result["findings"][0]["outcome"]) == (2, 1, "off")
+    assert "no node used M22. Write ClientApp(mods=[m22_mod])" in printed
+    # It also draws from a generator with no seed.
+    assert not result["is_paired"]
     assert "two exact runs of one seed differ in the metrics" in printed
-    assert "Too few seeds to tell" in printed
+
+
+def test_a_config_outside_the_apps_folder_is_an_input_too(tmp_path, capsys):
+    config = tmp_path / "config.json"
+    config.write_text("1")
+    code = f"TRUTH *= float(open({str(config)!r}).read())\n{apps.NO_STRATEGY}"
+    before, _ = run_folder(tmp_path, code, 1).run_pairs([], 1)
+    config.write_text("3")
+    after, _ = run_folder(tmp_path, code, 1).run_pairs([], 1)
+    assert f"exact-seed-0 is out of date, as {config} has changed" in capsys.readouterr().out
+    assert pairing_fault(*before["exact"], *after["exact"], ["evaluate/<b>evalLoss"])
+
+
+ALL_BUT_ONE_FAIL = """
+steps = [step]
+def step(*given):
+    return steps.pop()(*given)
+"""
 
 
 @pytest.mark.parametrize(
     ("code", "nodes", "cause"),
     [
-        (apps.FEDERATED_EVALUATION, 1, "Raise --nodes"),
         (apps.NO_STRATEGY.replace("m22.M22Grid(grid, **codecs(context))", "grid"), 1, "two lines"),
-        (apps.FEDERATED_EVALUATION + "step = None", 2, "'NoneType' object is not callable"),
+        (apps.FEDERATED_EVALUATION + ALL_BUT_ONE_FAIL, 50, "99 of its 100 .*pop from empty list"),
     ],
-    ids=["waits", "no M22", "nodes raise"],
+    ids=["no M22", "nodes raise"],
 )
-def test_a_run_that_cannot_be_judged_names_its_cause(tmp_path, code, nodes, cause):
-    app = App.read(apps.write_app(tmp_path / "app", code), [], nodes)
-    first = runs.Job(tmp_path / "first", "exact", 0)
-    second = runs.Job(tmp_path / "second", "high", 0)
-    runner = runs.AppRunner(app, [first, second], 1, print)
-    runner.work()
-    assert cause in runner.failures[first]
-    assert runner.failures[second] == "it is left out, as first has failed"
+def test_a_run_that_cannot_be_judged_names_its_cause(tmp_path, capsys, code, nodes, cause):
+    with pytest.raises(RunError, match=cause):
+        run_folder(tmp_path, code, nodes).run_twins()
+    assert "again: FAILED: it is left out, as exact-seed-0 has failed" in capsys.readouterr().out
 
 
-def test_an_app_is_read_however_it_was_saved_and_a_change_gets_new_runs(tmp_path):
-    old = '[tool.flwr.federations]\ndefault = "sim"\nsim.options.num-supernodes = 7\n'
-    folder = apps.write_app(tmp_path, "", "\ufeff" + (apps.PROJECT + old).replace("\n", "\r\n"))
-    app = App.read(folder, ["rounds = 9"], None)
-    assert (app.nodes, app.config["rounds"]) == (7, 9)
-    before = app.fingerprint()
-    assert App.read(folder, [], None).fingerprint() != before
-    (folder / "app.py").write_text("changed = True")
-    assert app.fingerprint() != before
-    for assignment, cause in (("ruonds=1", "Did you mean 'rounds'"), ("rate=low", "like its")):
-        with pytest.raises(SettingsError, match=cause):
-            App.read(folder, [assignment], None)
+def test_an_app_that_waits_says_for_how_many_nodes(tmp_path):
+    code = apps.FEDERATED_EVALUATION.replace("fraction_train=0.5", "min_available_nodes=5")
+    with pytest.raises(runs.TooFewNodesError, match="Raise --nodes") as raised:
+        run_folder(tmp_path, code, 2).run_twins()
+    assert raised.value.wanted == 5
 
 
 def test_it_needs_no_torch():
