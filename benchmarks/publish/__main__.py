@@ -29,6 +29,7 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "qualities": training.qualities,
     "secure": training.secure,
     "node-round": speed.node_round,
+    "paper-round": speed.paper_round,
     "scaling": speed.scaling,
     "no-constriction": speed.no_constriction,
     "server-round": speed.server_round,

@@ -6,10 +6,13 @@ from textwrap import fill
 from typing import Any
 
 from benchmarks.publish.common import read, table
-from benchmarks.speed.common import UPLINKS
+from benchmarks.speed.common import RATE, UPLINKS
 from benchmarks.tasks.methods import ADAPTIVE_BOTH, PLAIN
+from m22_flwr import M22
 
 _MB = 2**20
+#: At the rate of the other benchmarks, and at the paper's main setting.
+PAPER_CODECS = {"rate=0.3": M22(m=2, bits=1, rate=RATE), "keep=0.6": M22(m=2, bits=1, keep=0.6)}
 
 
 def cost(results: Path) -> str:
@@ -40,6 +43,31 @@ def node_round(results: Path) -> str:
             cold = median(result["seconds"][name]["cold"])
             rows.append((model, name, *times, f"{warm['NNCodec'] / seconds:.1f}×", f"{cold:.2f}"))
     return table(("Update", "Codec", "ms", "ns a value", "Against NNCodec", "Cold, s"), rows)
+
+
+def paper_round(results: Path) -> str:
+    return paper_round_table(results / "speed")
+
+
+def paper_round_table(folder: Path) -> str:
+    """Medians over the rounds. What `M22Client` adds is its `fit` less the plain one."""
+    rows = []
+    for path in sorted(folder.glob("paper-round-*.json")):
+        medians = {
+            name: {key: median(each[key] for each in rounds) for key in rounds[0]}
+            for name, rounds in read(path)["rounds"].items()
+        }
+        plain, peer = medians["plain"], medians.get("NNCodec")
+        for name in PAPER_CODECS:
+            ours = medians[name]
+            added = ours["client"] - plain["client"]
+            row = [path.stem.removeprefix("paper-round-"), f"`{name}`", f"{ours['bits']:.2f}"]
+            row += [f"{1e3 * each:,.1f}" for each in (ours["client"], added)]
+            row += [f"{1e3 * peer['client']:,.0f}" if peer else "–"]
+            row += [f"{peer['client'] / added:.1f}×" if peer else "–"]
+            rows.append([*row, *(f"{1e3 * each['server']:,.1f}" for each in (ours, plain))])
+    titles = "Model", "`M22`", "Bits a value", "`fit`, ms", "Added, ms", "NNCodec, ms"
+    return table((*titles, "Against NNCodec", "Server, ms", "Plain server, ms"), rows)
 
 
 def scaling(results: Path) -> str:

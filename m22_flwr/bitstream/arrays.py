@@ -14,14 +14,18 @@ from m22_flwr.arrays import Array
 from m22_flwr.bitstream import tables
 from m22_flwr.bitstream.ans import TABLE_TOTAL
 from m22_flwr.bitstream.stream import Reader, Writer, golomb_bits, require, zigzag
-from m22_flwr.bitstream.tables import DIRECT_TOKENS, TOKEN_START
+from m22_flwr.bitstream.tables import DIRECT_TOKENS, TOKEN_START, TOKEN_WIDTH
 
 #: No magnitude of `write_integers` may exceed this.
 MAX_MAGNITUDE = 1 << 28
 # Under one non-zero in three, gaps are as short as a symbol for each value, and quicker.
 _SPARSE = 3
+_FEW_SYMBOLS = 8
 # A token tells a number's three leading bits. So from this times 2^p on, bit p travels plain.
 _LEAST_WITH_A_BIT = 8
+# For a guess: the token of each number up to 2^14, and what a table spends on a token.
+_TOKENS = np.searchsorted(TOKEN_START, np.arange(1 << 14), "right") - 1
+_TABLE_BITS_A_TOKEN = 4
 
 
 class _CountedTable:
@@ -57,9 +61,16 @@ def _bits(counts: Array, frequencies: Array) -> float:
     return float(counts @ np.log2(TABLE_TOTAL / frequencies))
 
 
+def _counts(symbols: Array) -> Array:
+    """`np.bincount` of a non-empty array. For a few symbols, a pass for each is quicker."""
+    if (size := int(symbols.max()) + 1) > _FEW_SYMBOLS:
+        return np.bincount(symbols)
+    return np.array([np.count_nonzero(symbols == symbol) for symbol in range(size)])
+
+
 def write_symbols(out: Writer, symbols: Array, alphabet: int) -> None:
     """A non-empty array of symbols below `alphabet`, at no more than log2(alphabet) bits each."""
-    table = _CountedTable(np.bincount(symbols))
+    table = _CountedTable(_counts(symbols))
     counted = table.bits < len(symbols) * np.log2(alphabet)
     out.flag(counted)
     if counted:
@@ -147,9 +158,22 @@ def _plain_bits(source: Reader, starts: Array, plane: int) -> Array:
 def write_positions(out: Writer, positions: Array, size: int) -> None:
     """Ascending positions below `size`, and how many they are."""
     out.natural(len(positions), size.bit_length() // 2)
-    gaps = positions.copy()
-    gaps[1:] -= positions[:-1] + 1
-    write_naturals(out, gaps)
+    write_naturals(out, _gaps(positions, size))
+
+
+def guess_positions_bits(positions: Array, size: int) -> float:
+    """About what `write_positions` takes, in a small part of its time."""
+    tokens = _TOKENS.take(_gaps(positions, size), mode="clip")
+    counts = np.bincount(tokens)
+    used = counts[counts > 0]
+    entropy = used @ np.log2(len(positions) / used)
+    return float(entropy + counts @ TOKEN_WIDTH[: len(counts)] + _TABLE_BITS_A_TOKEN * len(used))
+
+
+def _gaps(positions: Array, size: int) -> Array:
+    gaps: Array = positions.astype(np.int32 if size < 1 << 31 else np.int64)
+    gaps[1:] -= gaps[:-1] + 1
+    return gaps
 
 
 def read_positions(source: Reader, size: int) -> Array:

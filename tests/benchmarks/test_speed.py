@@ -32,6 +32,15 @@ def test_a_round_is_timed_warm_and_cold(update, tmp_path):
     assert table.count("| tiny |") == 3
 
 
+def test_the_papers_codec_is_timed_beside_plain_flower(tmp_path):
+    arguments = "cnn", "--no-peers", "--repeats=2", f"--cache={tmp_path}"
+    table, result = run("paper_round", tmp_path, *arguments)
+    bits = {name: [each["bits"] for each in rounds] for name, rounds in result["rounds"].items()}
+    expected = {"plain": 32, "rate=0.3": 0.3, "keep=0.6": 1.6}
+    assert bits == {name: pytest.approx([each] * 2, rel=0.1) for name, each in expected.items()}
+    assert table.count("| cnn |") == 2
+
+
 def test_scaling_times_both_counts_of_threads(tmp_path):
     arguments = "--millions", 0.1, "--codecs", "Unbiased", "--repeats", 1
     table, result = run("scaling", tmp_path, *arguments)

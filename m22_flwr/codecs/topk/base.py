@@ -2,7 +2,9 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,11 +15,17 @@ from m22_flwr.bitstream.stream import Reader, Writer
 from m22_flwr.checks import Problems
 from m22_flwr.codecs.base import Codec
 from m22_flwr.codecs.budget import fill_budget
+from m22_flwr.codecs.payload import MeasuredBody
+from m22_flwr.codecs.tensors.measures import energy
 from m22_flwr.codecs.tensors.roles import split_vectors
 from m22_flwr.codecs.tensors.vectors import pack_vectors, unpack_vectors
+from m22_flwr.codecs.topk.cost import count_for, densest
+from m22_flwr.codecs.topk.selection import Selector
 
 # Under a rate, biases and norm statistics take at most this share, unless they are most values.
 _VECTOR_SHARE = 0.15
+# The search for K seldom ends further than this above its first guess.
+_HEADROOM = 1.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +46,13 @@ class TopKCodec(Codec):
             problems.positive("keep", self.keep, 1)
 
     @abstractmethod
-    def _write_kept(self, side: Writer, out: Writer, kept: list[Array], where: list[Array]) -> None:
-        """Write each tensor's kept values. `where` has their positions; none is empty."""
+    def _write_kept(
+        self, side: Writer, out: Writer, kept: list[Array], where: list[Array]
+    ) -> list[Array] | None:
+        """Write each tensor's kept values. `where` has their positions; none is empty.
+
+        Return what they decode to, or None if only a decoder could tell.
+        """
 
     @classmethod
     @abstractmethod
@@ -47,43 +60,58 @@ class TopKCodec(Codec):
 
     def compress(self, update: Tensors, budget: int | None) -> Body:
         weights, vectors = split_vectors(update)
-        selector = _Selector([tensor.ravel() for tensor in weights.values()])
+        flat = [tensor.ravel() for tensor in weights.values()]
+        selector = Selector(flat, headroom=1 if budget is None else _HEADROOM)
+        energies = {name: energy(tensor) for name, tensor in weights.items()}
+        attempt = partial(self._body, selector, energies)
         total = sum(tensor.size for tensor in update.values())
         if budget is None:
             assert self.keep is not None
-            body = self._body(selector, min(max(round(self.keep * total), 1), selector.nonzero))
-            return replace(body, vectors=pack_vectors(vectors, update, None))
-
-        share = max(_VECTOR_SHARE, 1 - selector.nonzero / max(total, 1)) if vectors else 0
-        section = pack_vectors(vectors, update, int(share * budget))
-        # Past this density the positions get cheaper faster than the values get dearer.
-        densest = 1 - 1 / (2**self.bits + 1)
-        body = fill_budget(
-            budget,
-            len(section),
-            lambda count: self._body(selector, count),
-            lambda size: _count_for(8 * size, selector.size, self.bits, densest),
-            most=selector.with_ties(math.ceil(densest * selector.size)),
-        )
+            section = pack_vectors(vectors, update, None)
+            body = attempt(min(max(round(self.keep * total), 1), selector.nonzero))
+        else:
+            share = max(_VECTOR_SHARE, 1 - selector.nonzero / max(total, 1)) if vectors else 0
+            section = pack_vectors(vectors, update, int(share * budget))
+            body = self._filling(selector, attempt, budget, len(section))
+        if isinstance(body, MeasuredBody) and body.errors is not None:
+            decoded = unpack_vectors(section, vectors)
+            errors = {name: energy(v.ravel() - decoded[name]) for name, v in vectors.items()}
+            body = replace(body, errors={**body.errors, **errors})
         return replace(body, vectors=section)
 
-    def _body(self, selector: "_Selector", count: int) -> Body:
+    def _filling(
+        self, selector: Selector, attempt: Callable[[int], Body], budget: int, spent: int
+    ) -> Body:
+        """The body of the largest K that fits."""
+        most = min(math.ceil(densest(self.bits) * selector.size), selector.nonzero)
+        predict = partial(count_for, selector, self.bits)
+        body = fill_budget(budget, spent, attempt, predict, most)
+        # Equal magnitudes are kept in order, so their positions cost nothing at any density.
+        if most and body.nominal_bits == most * self.bits and selector.with_ties(most) > most:
+            return fill_budget(budget, spent, attempt, predict, selector.with_ties(most))
+        return body
+
+    def _body(self, selector: Selector, energies: Mapping[str, float], count: int) -> Body:
+        """The weights' part, with each one's error if that is known, so that no node decodes it."""
         if not count:
             return Body(nominal_bits=0)
         side, positions, values = Writer(), Writer(), Writer()
-        kept, where = [], []
-        for tensor, chosen in zip(selector.tensors, selector.largest(count), strict=True):
-            positions.flag(len(chosen) > 0)
-            if len(chosen):
-                write_positions(positions, chosen, tensor.size)
-                kept.append(tensor[chosen])
-                where.append(chosen)
-        self._write_kept(side, values, kept, where)
-        return Body(
+        kept, where = {}, []
+        for name, tensor, chosen in zip(
+            energies, selector.tensors, selector.largest(count), strict=True
+        ):
+            positions.flag(len(chosen.values) > 0)
+            if len(chosen.values):
+                write_positions(positions, chosen.positions, tensor.size)
+                kept[name] = chosen.values
+                where.append(chosen.positions)
+        decoded = self._write_kept(side, values, list(kept.values()), where)
+        return MeasuredBody(
             side=side.finish(),
             positions=positions.finish(),
             values=values.finish(),
             nominal_bits=count * self.bits,
+            errors=None if decoded is None else _errors(energies, kept, decoded),
         )
 
     @classmethod
@@ -117,60 +145,30 @@ class LevelCodec(TopKCodec):
     def _levels(cls, side: Reader, bits: int, indexes: Array) -> Array:
         """A tensor's levels. Only those at `indexes` need be right."""
 
-    def _write_kept(self, side: Writer, out: Writer, kept: list[Array], where: list[Array]) -> None:
+    def _write_kept(
+        self, side: Writer, out: Writer, kept: list[Array], where: list[Array]
+    ) -> list[Array]:
         side.bits(self.bits - 1, 3)
-        for values in kept:
-            write_symbols(out, self._quantize(side, values), 2**self.bits)
+        indexes = [self._quantize(side, values) for values in kept]
+        for each in indexes:
+            write_symbols(out, each, 2**self.bits)
+        written = Reader(side.finish())
+        bits = written.bits(3) + 1
+        return [self._values(written, bits, each) for each in indexes]
 
     @classmethod
     def _read_kept(cls, side: Reader, source: Reader, where: list[Array]) -> list[Array]:
-        bits, kept = side.bits(3) + 1, []
-        for chosen in where:
-            indexes = read_symbols(source, len(chosen), 2**bits)
-            kept.append(cls._levels(side, bits, indexes).astype(np.float32)[indexes])
-        return kept
+        bits = side.bits(3) + 1
+        return [cls._values(side, bits, read_symbols(source, len(at), 2**bits)) for at in where]
+
+    @classmethod
+    def _values(cls, side: Reader, bits: int, indexes: Array) -> Array:
+        return cls._levels(side, bits, indexes).astype(np.float32).take(indexes)
 
 
-class _Selector:
-    """The K largest magnitudes across tensors, for any K, by selection instead of a sort."""
-
-    def __init__(self, tensors: list[Array]) -> None:
-        self.tensors = tensors
-        self.size = sum(tensor.size for tensor in tensors)
-        # Zeros are left out: none is ever kept, and long runs of equal keys slow a selection.
-        parts = [t if t.all() else t[t != 0] for t in tensors]
-        self._magnitudes = np.concatenate([*parts, np.zeros(0, np.float32)])
-        np.abs(self._magnitudes, out=self._magnitudes)
-        self.nonzero = len(self._magnitudes)
-
-    def _threshold(self, count: int) -> Array:
-        self._magnitudes.partition(self.nonzero - count)
-        threshold: Array = self._magnitudes[self.nonzero - count]
-        return threshold
-
-    def with_ties(self, count: int) -> int:
-        """`count`, raised to take in every value as large as the last one."""
-        if count >= self.nonzero:
-            return self.nonzero
-        threshold = self._threshold(count)
-        return int(np.count_nonzero(self._magnitudes >= threshold))
-
-    def largest(self, count: int) -> list[Array]:
-        """Each tensor's kept positions. Among equal magnitudes the earlier ones win."""
-        threshold = self._threshold(count)
-        ties = int(np.count_nonzero(self._magnitudes[self.nonzero - count :] == threshold))
-        chosen = []
-        for tensor in self.tensors:
-            positions = np.flatnonzero((tensor >= threshold) | (tensor <= -threshold))
-            tied = np.flatnonzero(np.abs(tensor[positions]) == threshold)
-            chosen.append(np.delete(positions, tied[ties:]) if len(tied) > ties else positions)
-            ties = max(ties - len(tied), 0)
-        return chosen
-
-
-def _count_for(total_bits: float, size: int, bits: int, densest: float) -> int:
-    """The K at which the paper's cost, log2 C(size, K) + K·bits, is `total_bits`."""
-    density = np.geomspace(1e-9, densest, 512)
-    entropy = -density * np.log2(density) - (1 - density) * np.log2(1 - density)
-    cost = size * (entropy + density * bits)
-    return round(size * float(np.interp(total_bits, cost, density, right=1)))
+def _errors(energies: Mapping[str, float], kept: Tensors, decoded: list[Array]) -> dict[str, float]:
+    """A tensor's error is the energy of what it drops, and the error of what it keeps."""
+    errors = dict(energies)
+    for (name, values), found in zip(kept.items(), decoded, strict=True):
+        errors[name] = max(energies[name] - energy(values), 0) + energy(values - found)
+    return errors

@@ -14,6 +14,8 @@ from m22_flwr.quantizer import MAX_BITS, design_quantizer, fit_shape, law_named
 _FIT_SAMPLE = 1 << 16
 # A level travels as its log: 16 bits cover 2^-16 to 2^48 standard deviations, to within 0.04%.
 _LEVEL_BITS, _LEVELS_AN_OCTAVE, _LEAST_OCTAVE = 16, 1024, -16
+# Up to so many, a pass for each threshold is quicker than a binary search.
+_FEW_THRESHOLDS = 31
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,9 +37,7 @@ class LloydCodec(LevelCodec):
         centred /= deviation
         shape = fit_shape(law_named(family), centred[:: len(values) // _FIT_SAMPLE + 1])
         quantizer = design_quantizer(family=family, shape=shape, m=m, bits=self.bits)
-        thresholds = quantizer.thresholds.astype(np.float32)
-        cells = centred >= 0 if half == 1 else np.searchsorted(thresholds, centred, "right")
-        indexes: Array = cells.astype(np.uint8)
+        indexes = _cells(centred, quantizer.thresholds.astype(np.float32))
         for level in quantizer.levels[half:][_used_magnitudes(indexes, half)]:
             code = round(_LEVELS_AN_OCTAVE * (np.log2(level) - _LEAST_OCTAVE))
             side.bits(min(max(code, 0), 2**_LEVEL_BITS - 1), _LEVEL_BITS)
@@ -55,7 +55,19 @@ class LloydCodec(LevelCodec):
         return levels
 
 
+def _cells(values: Array, thresholds: Array) -> Array:
+    """How many thresholds each value reaches."""
+    if len(thresholds) > _FEW_THRESHOLDS:
+        return np.searchsorted(thresholds, values, "right").astype(np.uint8)
+    cells = np.zeros(len(values), np.uint8)
+    for threshold in thresholds:
+        cells += (values >= threshold).view(np.uint8)
+    return cells
+
+
 def _used_magnitudes(indexes: Array, half: int) -> Array:
     """The hole that top-K leaves around zero can empty a cell, whose level then need not travel."""
+    if half == 1:
+        return np.zeros(1, np.intp)
     counts = np.bincount(indexes, minlength=2 * half)
     return np.flatnonzero(counts[half:] + counts[:half][::-1])
