@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: run test test-floor lint docs install figures
+.PHONY: run test test-gpu test-floor lint docs install figures
 
 # Train on the digits with both directions compressed. To change a setting:
 #   make run ARGS="--set rate=0.1"
@@ -15,6 +15,10 @@ run: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/pytest $(ARGS)
+
+# Train with M22 on two CUDA clients, check the ledger, and write results/cuda.json. Needs a card.
+test-gpu: $(INSTALLED)
+	$(BIN)/python -m benchmarks.cuda $(ARGS)
 
 # The library alone, on the lowest Flower that it allows, and without constriction.
 FLOOR := $(shell sed -n 's/^ *"flwr>=\([0-9.]*\),.*/\1/p' pyproject.toml)
