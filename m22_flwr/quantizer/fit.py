@@ -18,7 +18,7 @@ _FIRST_BIN, _LAST_BIN = _RANGE.view(np.int32) >> _DROPPED_BITS
 def fit_shape(law: Law, standardised: Array, shapes: tuple[float, float] | None = None) -> float:
     """The likeliest shape within `shapes`, by default the law's own bounds.
 
-    Top-K leaves a hole around zero, so the answer is often a bound. A search over a grid finds
+    Top-K leaves a hole around zero, so the answer can be a bound. A search over a grid finds
     it there as surely as anywhere else.
     """
     magnitudes = np.clip(np.abs(standardised).ravel().astype(np.float32), *_RANGE)

@@ -110,9 +110,13 @@ class GenNorm(_GeneralizedGamma, name="gennorm"):
 
 
 class DoubleWeibull(_GeneralizedGamma, name="dweibull"):
-    """The two-sided Weibull law, ∝ |x|^(c−1) exp(−|x|^c). The paper fits c up to 1."""
+    """The two-sided Weibull law, ∝ |x|^(c−1) exp(−|x|^c).
 
-    shapes = (0.25, 1.0)
+    Above c = 1 it has two humps, as the values that top-K keeps do. The paper quotes c up to 1,
+    but chooses the law for those humps, and its authors' code fits c with no bound.
+    """
+
+    shapes = (0.25, 16.0)
 
     def tilt(self, shape: float) -> float:
         return shape - 1

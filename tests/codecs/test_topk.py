@@ -36,6 +36,11 @@ def test_equal_magnitudes_keep_exactly_k():
     assert [np.count_nonzero(tensor) for tensor in decoded.values()] == [900, 180]
 
 
+def test_a_rate_keeps_all_of_equal_magnitudes_if_it_can():
+    signs = np.random.default_rng(0).choice([-1, 1], (100, 100))
+    assert np.count_nonzero(through(M22(rate=1.1, m=0), w=signs)["w"]) == signs.size
+
+
 @pytest.mark.parametrize("m", [0, 2, 7])
 def test_levels_are_the_design_for_the_fitted_law(m):
     values = np.random.default_rng(0).laplace(5, 3, (400, 400))
@@ -44,10 +49,29 @@ def test_levels_are_the_design_for_the_fitted_law(m):
     assert (levels - values.mean()) / values.std() == pytest.approx(expected, rel=0.07)
 
 
+def test_dweibull_takes_a_shape_above_1_for_what_top_k_keeps():
+    values = np.random.default_rng(0).standard_normal((300, 300))
+    decoded = through(M22(keep=0.4, m=0, family="dweibull"), w=values)["w"]
+    level = decoded.max() / values[decoded != 0].std()
+    at_2, at_4 = (design_quantizer(family="dweibull", shape=c, bits=1).levels[1] for c in (2, 4))
+    assert at_2 < level < at_4
+
+
 def test_tinyscript_is_dweibull_with_m_0():
     ours = through(TinyScript(keep=0.6, bits=2), **small_update())
     theirs = through(M22(keep=0.6, bits=2, m=0, family="dweibull"), **small_update())
     assert np.array_equal(ours["head.weight"], theirs["head.weight"])
+
+
+@pytest.mark.parametrize(
+    "codec", [M22(keep=0.6), M22(rate=0.5, bits=3), TopKFloat(keep=1), TopKUniform(keep=0.001)]
+)
+def test_the_errors_that_the_encoder_tells_are_those_of_the_decode(codec):
+    update = {name: t for name, t in small_update().items() if t.dtype == np.float32}
+    body = codec.compress(update, codec.budget(float_count(update)))
+    decoded = codec.decompress(body, update)
+    errors = {n: np.square(t.ravel() - decoded[n]).sum() for n, t in update.items() if t.size}
+    assert body.errors == pytest.approx(errors, rel=1e-3)
 
 
 def test_small_floats_worked_out_by_hand():

@@ -15,7 +15,9 @@ class Stretched(Law, name="test-stretched"):
         return 3 - (x / 7) ** shape
 
 
-@pytest.mark.parametrize(("family", "shape"), [("gennorm", 0.7), ("gennorm", 3), ("dweibull", 0.6)])
+@pytest.mark.parametrize(
+    ("family", "shape"), [("gennorm", 0.7), ("gennorm", 3), ("dweibull", 0.6), ("dweibull", 12)]
+)
 def test_the_density_is_scipys_and_the_fit_finds_its_shape(family, shape):
     law = getattr(stats, family)
     unit = law(shape, scale=1 / law(shape).std())
@@ -24,11 +26,11 @@ def test_the_density_is_scipys_and_the_fit_finds_its_shape(family, shape):
     assert fit_shape(law_named(family), z) == pytest.approx(shape, rel=0.05)
 
 
-def test_the_hole_that_top_k_leaves_puts_the_shape_at_its_bound():
+def test_the_hole_that_top_k_leaves_gives_a_weibull_shape_above_1():
     z = np.random.default_rng(0).standard_normal(50_000)
     kept = z[np.abs(z) > 1.5] / z[np.abs(z) > 1.5].std()
-    assert fit_shape(law_named("dweibull"), kept) == 1
-    assert fit_shape(law_named("dweibull"), kept, (0.25, 8)) > 3
+    assert fit_shape(law_named("dweibull"), kept) > 3
+    assert fit_shape(law_named("dweibull"), kept, (0.25, 1)) == 1
 
 
 @pytest.mark.parametrize(("shape", "m", "bits"), [(0.5, 0, 8), (1.3, 2.5, 3), (4, 10, 1)])

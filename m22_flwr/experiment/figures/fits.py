@@ -14,13 +14,13 @@ from m22_flwr.quantizer import Law, fit_shape, law_named
 KEEPS = (0.9, 0.4)
 
 # Each candidate's family, and its shape: fixed, or fitted within bounds (None: the codec's own).
-# The last is not the paper's. Only with c > 1 can a Weibull law have the hole that top-K leaves.
+# The last has the bound that the paper quotes, under which it cannot have top-K's hole.
 _CANDIDATES: dict[str, tuple[str, float | tuple[float, float] | None]] = {
     "Gaussian": ("gennorm", 2.0),
     "Laplace": ("gennorm", 1.0),
     "gennorm": ("gennorm", None),
     "dweibull": ("dweibull", None),
-    "dweibull, any c": ("dweibull", (0.25, 8.0)),
+    "dweibull, c ≤ 1": ("dweibull", (0.25, 1.0)),
 }
 _EDGES = np.linspace(-4, 4, 81)
 _LAPLACE_PEAK = 0.5**0.5
