@@ -8,8 +8,8 @@ from m22_flwr.bitstream.varint import read_varint, varint
 from m22_flwr.errors import PayloadError
 
 MAGIC = b"M22"
-#: The newest version. A payload is written in the oldest that can express it, for older readers.
-VERSION = 3
+#: The newest version. A payload is written in the oldest that can express it.
+VERSION = 4
 #: A built-in codec travels as its position here, from 1. Any other travels as 0 and its name.
 _BUILT_IN = (
     "uncompressed",
@@ -23,7 +23,7 @@ _BUILT_IN = (
 )
 _VERSION_1_CODECS = 7
 _CHECKSUM_BYTES = _FINGERPRINT_BYTES = 4
-_SECTIONS = {1: 6, 2: 8, 3: 9}
+_SECTIONS = {1: 6, 2: 8, 3: 9, 4: 10}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,8 +76,10 @@ class Container:
     parts: bytes = b""
     #: From version 2: how much of what the encoder meant to send arrives.
     report: bytes = b""
-    #: From version 3: the strong directions of a reply's matrices. The bodies hold what they leave.
+    #: In version 3: low-rank factors of a reply's matrices. The bodies hold what they leave.
     directions: bytes = b""
+    #: From version 4: the coefficients of the tensors that a reply has sketched.
+    sketch: bytes = b""
 
     @property
     def sections(self) -> dict[str, bytes]:
@@ -91,6 +93,7 @@ class Container:
             "parts": self.parts,
             "report": self.report,
             "directions": self.directions,
+            "sketch": self.sketch,
         }
         return dict([*sections.items()][: _SECTIONS[self.version]])
 
@@ -163,7 +166,7 @@ def unpack(payload: bytes) -> Container:
         sections.append(payload[at : at + length])
         at += length
     sections += [b""] * (_SECTIONS[VERSION] - len(sections))
-    frame, exact, side, positions, values, vectors, parts, report, directions = sections
+    frame, exact, side, positions, values, vectors, parts, report, directions, sketch = sections
     body = Body(
         side=side,
         positions=positions,
@@ -182,6 +185,7 @@ def unpack(payload: bytes) -> Container:
         parts=parts,
         report=report,
         directions=directions,
+        sketch=sketch,
     )
 
 

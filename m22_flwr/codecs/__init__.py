@@ -1,7 +1,4 @@
-"""Update to bytes and back, one codec to a file or folder. A whole model is `model`'s job."""
-
-from importlib import import_module
-from typing import Any
+"""Update to bytes and back, one codec to a file or folder. A whole model is `reply`'s job."""
 
 from m22_flwr.bitstream.container import Body
 from m22_flwr.bitstream.layout import float_count, is_float
@@ -15,15 +12,6 @@ from m22_flwr.codecs.topk.tinyscript import TinyScript
 from m22_flwr.codecs.topk.uniform import TopKUniform
 from m22_flwr.codecs.unbiased.codec import Unbiased
 from m22_flwr.codecs.uncompressed import Uncompressed
-
-# These belong to the layer above. Released programs import them from here.
-_FROM_MODEL = {
-    "Description": "reading.description",
-    "decode": "reading.decoding",
-    "decode_reply": "reading.decoding",
-    "describe": "reading.description",
-    "encode_reply": "v1.reply",
-}
 
 __all__ = [
     "M22",
@@ -41,10 +29,3 @@ __all__ = [
     "is_float",
     "running_statistics",
 ]
-__all__ += _FROM_MODEL
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _FROM_MODEL:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"m22_flwr.model.{_FROM_MODEL[name]}"), name)

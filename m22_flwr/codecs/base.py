@@ -61,8 +61,6 @@ class Codec(ABC):
     _is_unbiased: ClassVar[bool] = False
     #: `compress` takes lazy tensors, and `_stream` gives them.
     _streams: ClassVar[bool] = False
-    #: A node of the first release knows it, if it has imported it.
-    _is_in_first_release: ClassVar[bool] = True
     #: The `memory_gain` of a strategy that is given none.
     _memory_gain: ClassVar[float] = 0.0
 
@@ -133,8 +131,7 @@ class Codec(ABC):
             UpdateError: If a tensor holds NaN or infinity, or has a dtype that cannot travel.
             BudgetError: If the `rate` is too low for so few values.
         """
-        tensors = checked_arrays(update)
-        return seal(self, tensors, reference=tensors, values=float_count(tensors))
+        return seal(self, checked_arrays(update))
 
     @property
     def default_memory(self) -> float:

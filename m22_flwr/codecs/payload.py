@@ -10,11 +10,11 @@ import numpy as np
 
 from m22_flwr.arrays import Array, Layout, Tensors
 from m22_flwr.bitstream.container import MAGIC, Body, Container, least_version, unpack
-from m22_flwr.bitstream.layout import fingerprint, in_wire_order, is_float, placeholder
+from m22_flwr.bitstream.layout import fingerprint, float_count, in_wire_order, is_float, placeholder
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.tensors.exact import pack_exact, unpack_exact
 from m22_flwr.codecs.tensors.extremes import is_finite
-from m22_flwr.codecs.tensors.inputs import Update, Wishes, checked_floats
+from m22_flwr.codecs.tensors.inputs import checked_floats
 from m22_flwr.errors import BudgetError, CodecError, PayloadError, SettingsError
 
 MAX_RATE = 64
@@ -54,28 +54,19 @@ class PreviewedBody(Body):
     maker: type[Compressor]
 
 
-def seal(
-    codec: Compressor,
-    tensors: Tensors,
-    *,
-    reference: Tensors,
-    values: int,
-    frame: bytes = b"",
-    tolerances: Mapping[str, float] | None = None,
-) -> bytes:
-    """The payload of `tensors`, for a decoder that holds `reference`, on the budget of `values`."""
+def seal(codec: Compressor, tensors: Tensors) -> bytes:
+    """The payload of a bare update."""
     floats, exact = split_floats(tensors)
     floats = checked_floats(floats, lossless=codec.lossless)
     empty = Container(
         codec=codec.name,
-        fingerprint=fingerprint(reference),
-        values=values,
-        frame=frame,
+        fingerprint=fingerprint(tensors),
+        values=float_count(tensors),
         exact=pack_exact(exact),
-        version=1 if frame else least_version(codec.name),
+        version=least_version(codec.name),
     )
     room = body_room(codec, empty)
-    body = compress(codec, Update(floats, Wishes(tolerances=tolerances or {})), room)
+    body = compress(codec, floats, room)
     if room is not None and body.size > room:
         raise over_budget(codec, empty, body.size)
     return dataclasses.replace(empty, body=body).pack()

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from typing import TypeVar
-from zlib import crc32
 
 from m22_flwr.arrays import Tensors
-from m22_flwr.bitstream.layout import layout_text
-from m22_flwr.codecs.tensors.measures import content_checksum
+from m22_flwr.codecs.tensors.measures import content_checksum, sample
 from m22_flwr.codecs.tensors.rules import RECORD_SEPARATOR
 
 Value = TypeVar("Value")
+_SEED_VALUES = 64
 
 
 class GlobalModel:
@@ -20,10 +19,8 @@ class GlobalModel:
         #: What they take as Flower serialises them.
         self.plain_bytes = plain_bytes
         self.main = main_record(arrays)
-        self.checksum = content_checksum(self.main)
-        others = {name: tensor for name, tensor in arrays.items() if name not in self.main}
-        #: Equal for equal models.
-        self.identity = f"{self.checksum} {content_checksum(others)} {crc32(layout_text(arrays))}"
+        #: For the noise of its round. A run repeats, and two runs of other models share none.
+        self.seed = content_checksum({name: sample(t, _SEED_VALUES) for name, t in arrays.items()})
 
 
 def flattened(records: Mapping[str, Mapping[str, Value]], main: str | None) -> dict[str, Value]:

@@ -1,145 +1,93 @@
 """What the server tells a node with each round, so that a node needs no configuration."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import asdict, dataclass
+from typing import Self
 
 import numpy as np
 
-from m22_flwr.arrays import Tensors
-from m22_flwr.bitstream.layout import in_wire_order
-from m22_flwr.bitstream.noise import SEED_BITS
 from m22_flwr.checks import Problems
 from m22_flwr.codecs import Codec, codec_from_settings
 from m22_flwr.codecs.payload import MAX_RATE
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.errors import SettingsError
 from m22_flwr.feedback import FeedbackSettings
-from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.planner.uplink import NoisePlan
+from m22_flwr.protocol import PROTOCOL, check_protocol
+from m22_flwr.reply.policy import Policy
 
-VERSION = 1
-#: The largest fold that has a digit. Nodes that know no directions use it for any larger one.
-_LARGEST_DIGIT = 32
+_MOST_NOISE = 1e6
 
 
 @dataclass(frozen=True, kw_only=True)
 class Instructions:
-    """One node's settings for one round.
-
-    With a `policy`, the server reads payloads of version 2. That and a codec which older nodes do
-    not know stand under the key "2", which those nodes ignore. They use the `older_codec`.
-    """
+    """One node's settings for one message."""
 
     round: int
+    #: The reply's payload repeats it, and so is bound to this message.
+    tag: int
     codec: Codec
     feedback: FeedbackSettings
-    older_codec: Codec
-    policy: Policy | None = None
-    #: Whether the node adds the projections of its update.
-    projects: bool = False
-    #: Whether it adds their concentration too.
-    tells_concentration: bool = False
+    policy: Policy
+    #: Under `Adaptive`. The node then works the codec's rate out by itself.
+    noise: NoisePlan | None = None
 
-    def to_text(self, reference: Tensors | None = None) -> str:
+    def budget(self, values: int) -> int | None:
+        """The most bytes for a reply of so many values, apart from what may come on top."""
+        if self.noise is None:
+            return self.codec.budget(values)
+        return self.policy.max_rate and int(self.policy.max_rate * values / 8)  # type: ignore[return-value]
+
+    def to_text(self) -> str:
         """One line of JSON: a single string fits into the config of any API."""
-        fields: dict[str, Any] = {
-            "version": VERSION,
+        fields = {
+            "version": PROTOCOL,
             "round": self.round,
-            "codec": self.older_codec.settings(),
-            "memory": _plain(self.feedback.weight),
-            "placement": self.feedback.placement,
-            "gain": _plain(self.feedback.gain),
+            "tag": self.tag,
+            "codec": self.codec.settings(),
+            "memory": [self.feedback.weight, self.feedback.placement, self.feedback.gain],
         }
-        if policy := self.policy:
-            newer: dict[str, object] = {
-                "codec": not self.codec._is_in_first_release and self.codec.settings(),
-                "rates": policy.rates.pairs,
-                "tolerance": _plain(policy.tolerance),
-                "ceiling": _plain(policy.max_rate),
-                "structure": policy.keeps_structure,
-                "projections": self.projects,
-                "concentration": self.tells_concentration,
-            }
-            if policy.subspace:
-                newer |= _subspace_fields(policy.subspace, [*in_wire_order(reference or {})])
-            fields["2"] = {key: value for key, value in newer.items() if value}
-        return json.dumps(fields, separators=(",", ":"))
+        optional = {
+            "rates": self.policy.rates.pairs,
+            "tolerance": self.policy.tolerance,
+            "ceiling": self.policy.max_rate,
+            "structure": self.policy.keeps_structure,
+            "noise": self.noise and [float(f"{each:.3g}") for each in asdict(self.noise).values()],
+        }
+        fields |= {key: value for key, value in optional.items() if value}
+        return json.dumps(fields, separators=(",", ":"), default=np.generic.item)
 
     @classmethod
-    def from_text(cls, text: object, reference: Tensors | None = None) -> Self:
+    def from_text(cls, text: object) -> Self:
         """The inverse of `to_text`. Raises `SettingsError` for anything else."""
-        problems = Problems("The round's M22 settings")
         try:
             fields = json.loads(str(text))
-            version = fields["version"]
-            if version == VERSION:
-                number, newer = int(fields["round"]), fields.get("2")
-                settings = dict((newer or {}).get("codec", fields["codec"]))
-                # A server that does not know the key "gain" wants none.
-                feedback = FeedbackSettings(
-                    fields["memory"], fields["placement"], fields.get("gain", 0.0)
+            check_protocol(server=fields["version"])
+            with Problems("The round's M22 settings") as problems:
+                feedback = FeedbackSettings(*fields["memory"])
+                feedback.check(problems)
+                for name in fields.keys() & {"tolerance", "ceiling"}:
+                    problems.positive(name, fields[name], MAX_RATE)
+                for number in fields.get("noise", ()):
+                    problems.number("noise", number, 0, _MOST_NOISE)
+                policy = Policy(
+                    rates=TensorRates.parse(dict(fields.get("rates", ())), problems),
+                    tolerance=fields.get("tolerance"),
+                    max_rate=fields.get("ceiling"),
+                    keeps_structure=bool(fields.get("structure")),
                 )
-                policy = None if newer is None else _policy(newer, reference or {}, problems)
+            return cls(
+                round=int(fields["round"]),
+                tag=int(fields["tag"]) % 2**32,
+                codec=codec_from_settings(fields["codec"]),
+                feedback=feedback,
+                policy=policy,
+                noise=NoisePlan(*fields["noise"]) if "noise" in fields else None,
+            )
+        except SettingsError:
+            raise
         except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
             raise SettingsError(
                 f"The round's M22 settings cannot be read: {text!r:.100}. "
                 "Their config key is reserved for M22Strategy and M22MessageStrategy."
             ) from error
-        if version != VERSION:
-            raise SettingsError(
-                f"The server's M22 settings have version {version!r}, and this node reads "
-                f"version {VERSION}. Install the server's release of m22-flwr on this node."
-            )
-        with problems:
-            feedback.check(problems)
-        codec = codec_from_settings(settings)
-        return cls(
-            round=number,
-            codec=codec,
-            older_codec=codec,
-            feedback=feedback,
-            policy=policy,
-            projects=bool(newer and newer.get("projections")),
-            tells_concentration=bool(newer and newer.get("concentration")),
-        )
-
-
-def _subspace_fields(subspace: Subspace, names: Sequence[str]) -> dict[str, object]:
-    folds = (min(subspace.folds.get(name, 1), _LARGEST_DIGIT) for name in names)
-    return {
-        "subspace": (subspace.key, "".join(np.base_repr(fold, 36) for fold in folds)),
-        "directions": subspace.has_directions and max(subspace.folds.values()),
-        "across": [place for place, name in enumerate(names) if name in subspace.across],
-    }
-
-
-def _subspace(fields: dict[str, Any], names: Sequence[str]) -> Subspace:
-    key, digits = fields["subspace"]
-    folds = {name: int(digit, 36) for name, digit in zip(names, digits, strict=True)}
-    if not (true_fold := int(fields.get("directions", 0))):
-        return Subspace(key=int(key) % 2**SEED_BITS, folds=folds)
-    return Subspace(
-        key=int(key) % 2**SEED_BITS,
-        folds={name: true_fold if fold > 1 else 1 for name, fold in folds.items()},
-        has_directions=True,
-        across=[name for place, name in enumerate(names) if place in fields.get("across", ())],
-    )
-
-
-def _policy(fields: dict[str, Any], reference: Tensors, problems: Problems) -> Policy:
-    subspace = _subspace(fields, [*in_wire_order(reference)]) if "subspace" in fields else None
-    for name in fields.keys() & {"tolerance", "ceiling"}:
-        problems.positive(name, fields[name], MAX_RATE)
-    return Policy(
-        rates=TensorRates.parse(dict(fields.get("rates", ())), problems),
-        tolerance=fields.get("tolerance"),
-        max_rate=fields.get("ceiling"),
-        keeps_structure=bool(fields.get("structure")),
-        subspace=subspace,
-    )
-
-
-def _plain(number: float | None) -> float | None:
-    """JSON takes no NumPy scalar."""
-    return None if number is None else float(number)

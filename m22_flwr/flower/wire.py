@@ -16,8 +16,7 @@ from m22_flwr.arrays import Array, Tensors
 from m22_flwr.store.lazy import Stream
 from m22_flwr.store.npy import serialised, view
 
-#: The config keys of the instructions: for training, and for any other reply. A released node
-#: ignores the second.
+#: The config keys of the instructions: for training, and for any other reply.
 CONFIG_KEY, ECHO_KEY = "m22-settings", "m22-reply"
 PAYLOAD_STYPE = "m22 (make M22Strategy or M22MessageStrategy the outermost strategy)"
 MODEL_STYPE = "m22 model (a node needs m22_mod or M22Client of the server's release to read it)"

@@ -1,41 +1,45 @@
-"""The user's settings and the record of one run, resolved into a plan for each message."""
+"""The user's settings and the price of noise, resolved into a plan for each message."""
 
 import logging
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
-from m22_flwr.adaptive import QUALITIES, Adaptive, Quality
-from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import float_count, is_float
+from m22_flwr.adaptive import Adaptive, Quality
+from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.layout import is_float
 from m22_flwr.checks import Problems, suggestion
-from m22_flwr.codecs import Codec, M22Plus, Unbiased, Uncompressed
-from m22_flwr.codecs.tensors.measures import TINY_BYTES, is_tiny
+from m22_flwr.codecs import Codec, Unbiased, Uncompressed
+from m22_flwr.codecs.tensors.measures import TINY_BYTES, is_tiny, weighted_median
 from m22_flwr.codecs.tensors.rules import TensorRates, matches
 from m22_flwr.codecs.unbiased.quantizer import bits_for
 from m22_flwr.errors import BudgetError, SettingsError
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.log import Once, logger
-from m22_flwr.model.policy import Policy
 from m22_flwr.planner import constants as c
-from m22_flwr.planner.downlink import DownlinkPlan, Option, finer_bits, plan_downlink
+from m22_flwr.planner import secure, uplink
+from m22_flwr.planner.gauge import Reading
+from m22_flwr.planner.price import Price
 from m22_flwr.planner.promise import Promise
-from m22_flwr.planner.record import Record, Sample, updated
-from m22_flwr.planner.uplink import (
-    Aggregation,
-    Situation,
-    UplinkPlan,
-    plan_uplink,
-    travels_exactly,
-)
+from m22_flwr.planner.uplink import Aggregation, NoisePlan, Situation
+from m22_flwr.reply.policy import Policy
+from m22_flwr.versions.history import History, SketchPlan
 
 CodecChoice: TypeAlias = Codec | Adaptive | Callable[[int, int], Codec | Adaptive]
 
 
-def default_codec(rate: float = 0.3) -> Codec:
-    """The codec of a user who names at most a rate."""
-    return M22Plus(rate=rate)
+# Bits a value for a model that comes back from an evaluation, which nothing averages.
+_ECHO_RATE = 4.0
+
+
+@dataclass(frozen=True)
+class UplinkPlan:
+    """With `noise`, the codec's rate is for each value that moved, and the node may lower it."""
+
+    codec: Codec
+    policy: Policy = field(default_factory=Policy)
+    noise: NoisePlan | None = None
 
 
 class Planner:
@@ -53,19 +57,16 @@ class Planner:
             _check(problems, "codec", codec)
             _check(problems, "downlink", downlink)
             self.rates = TensorRates.parse(tensor_rates, problems)
-        self.codec = default_codec() if codec is None else codec
-        self.downlink = downlink
+        self.codec = Adaptive() if codec is None else codec
+        self.downlink = Adaptive() if codec is None and downlink is None else downlink
         self._feedback = feedback
         self.quality: Quality | None = None
-        self.situation, self.record = Situation(), Record()
-        #: The last plan of `Adaptive` for the uplink.
-        self.last: UplinkPlan | None = None
+        self.situation, self.price, self.promise = Situation(), Price(), Promise()
         #: The number of the run's last round, where the API tells.
         self.last_round: int | None = None
-        self._once, self._promise = Once(), Promise()
-        #: The settings of the last plans.
-        self._up = self._down = Adaptive()
-        self._harmful_rounds = 0
+        #: Whether the server sees only the sum of the replies.
+        self.is_secure = False
+        self._once = Once()
 
     def __str__(self) -> str:
         downlink = "" if self.downlink is None else f", downlink={self.downlink!r}"
@@ -96,146 +97,92 @@ class Planner:
     def uplink_setting(self, number: int, node: int) -> Adaptive | Codec:
         return self._resolved("codec", self.codec, number, node)
 
-    def uplink(self, setting: Adaptive | Codec, model: Tensors, node: int) -> UplinkPlan:
-        """The plan for training. Raises `BudgetError` if `model` is too small for its budget."""
-        if isinstance(setting, Adaptive):
-            down = self.downlink and self.downlink_setting(self.situation.round, node, model)
-            situation = replace(
-                self.situation,
-                last_round=self.last_round,
-                may_fold=isinstance(down, Adaptive),
-                reads_steps=self.situation.reads_steps
-                and isinstance(down, Adaptive)
-                and down.max_rate is None,
-            )
-            is_broken = self.is_promised(setting) and self._promise.is_broken
-            self._up = replace(setting, weighted_sum=False) if is_broken else setting
-            plan = self.last = plan_uplink(self._up, model, situation, self.record)
-            self._warn_of_cap(model, situation, plan)
-            logger.debug("M22: round %d: %r, as %s.", situation.round, plan.codec, plan.reason)
-            self._offer_weighted_sum(setting, model, plan)
-        else:
-            plan = UplinkPlan(setting)
-        if not self._fits("codec", plan.codec, model):
-            plan = UplinkPlan(Uncompressed())
+    def averages(self, setting: Adaptive | Codec) -> bool:
+        """Whether the new model is the weighted mean of the replies."""
+        is_promised = self.is_promised(setting) and not self.promise.is_broken
+        return is_promised or self.situation.aggregation is Aggregation.MEAN
+
+    def sketch(self, model: Tensors, node: int, *, was_sketched: bool) -> SketchPlan | None:
+        """How the replies to `model` may be sketched. The settings of one `node` stand for all."""
+        number, participation = self.situation.round, self.situation.participation
+        up, down = self.uplink_setting(number, node), self.downlink_setting(number, node, model)
+        if not (isinstance(up, Adaptive) and isinstance(down, Adaptive) and self.averages(up)):
+            return None
+        if uplink.travels_exactly(up, model) or self._feedback.weight:
+            return None
+        free = {name: tensor for name, tensor in model.items() if self.rates.of(name) is None}
+        if self.is_secure:
+            return secure.plan_sketch(up.quality, free, participation)
+        return uplink.plan_sketch(
+            up.quality, self.price, free, participation, was_sketched=was_sketched
+        )
+
+    def uplink(
+        self, setting: Adaptive | Codec, model: Tensors, history: History | None
+    ) -> UplinkPlan:
+        """The plan for training. It has the `history` if the node gets a rounded model.
+
+        Raises:
+            BudgetError: If `model` is too small for its budget.
+        """
         for pattern, _ in self.rates.pairs:
             if not any(matches(name, pattern) for name in model):
                 text = "M22: tensor_rates has %r, which matches no tensor that is sent. %.200s"
                 self._once.log(pattern, logging.WARNING, text, pattern, suggestion(pattern, model))
-        rates = TensorRates(self.rates.pairs + plan.policy.rates.pairs)
-        return replace(plan, policy=replace(plan.policy, rates=rates))
+        policy = Policy(rates=self.rates)
+        if isinstance(setting, Codec):
+            return UplinkPlan(
+                setting if self._fits("codec", setting, model) else Uncompressed(), policy
+            )
+        cap = setting.max_rate and Unbiased(rate=setting.max_rate)
+        if uplink.travels_exactly(setting, model) or (cap and not self._fits("codec", cap, model)):
+            return UplinkPlan(Uncompressed(), policy)
+
+        averages = self.averages(setting) or self.situation.aggregation is Aggregation.LINEAR
+        noise = uplink.plan_noise(
+            setting.quality,
+            self.price,
+            averages=averages,
+            probe=_probe_size(history) if history else 0.0,
+            is_sketched=bool(history and history.plan and self.averages(setting)),
+        )
+        tolerance = uplink.tolerance(setting.quality, self.price)
+        tolerance *= min(self.situation.nodes, 1 / c.TOLERANCE) if averages else 1
+        policy = replace(policy, tolerance=tolerance, max_rate=setting.max_rate)
+        rate = float(f"{bits_for(noise.noise):.3g}")
+        logger.debug("M22: round %d: %r, from %r.", self.situation.round, noise, self.price)
+        self._offer_weighted_sum(setting)
+        return UplinkPlan(Unbiased(rate=rate), replace(policy, keeps_structure=True), noise)
 
     def other_reply(self, setting: Adaptive | Codec) -> UplinkPlan:
         """The plan for arrays in a reply to evaluation or a query, which nothing averages."""
         is_lossless = setting.lossless if isinstance(setting, Codec) else setting.quality == "exact"
-        codec = Uncompressed() if is_lossless else Unbiased(rate=c.WHOLE_RATE)
+        codec = Uncompressed() if is_lossless else Unbiased(rate=_ECHO_RATE)
         return UplinkPlan(codec, Policy(rates=self.rates, keeps_structure=True))
-
-    def older_codec(self, setting: Adaptive | Codec, plan: UplinkPlan) -> Codec:
-        """For a node of the first release, which knows no `Unbiased`."""
-        if plan.codec._is_in_first_release or (rate := plan.codec._rate) is None:
-            return plan.codec
-        if isinstance(setting, Adaptive):  # Its error is biased, and nothing feeds that back.
-            faithful = round(bits_for(c.FAITHFUL_NOISE), 1)
-            rate = max(rate, min(faithful, setting.max_rate or faithful))
-        return default_codec(rate)
 
     def downlink_setting(self, number: int, node: int, model: Tensors) -> Adaptive | Codec:
         assert self.downlink is not None
         setting = self._resolved("downlink", self.downlink, number, node)
         if isinstance(setting, Adaptive):
-            return Uncompressed() if travels_exactly(setting, model) else setting
+            return Uncompressed() if uplink.travels_exactly(setting, model) else setting
         return setting if self._fits("downlink", setting, model) else Uncompressed()
 
-    def message(
-        self, setting: Adaptive | Codec, model: Tensors, options: Sequence[Option]
-    ) -> DownlinkPlan:
-        """The plan for a message to a node that holds the references of these `options`."""
-        record = replace(self.record, fold=self.last.fold) if self.last else self.record
-        situation = replace(self.situation, last_round=self.last_round)
-        self._down = setting if isinstance(setting, Adaptive) else self._down
-        return plan_downlink(setting, self.rates, model, options, situation, record)
-
-    def learn(
-        self,
-        samples: Sequence[Sample],
-        decoded: Array,
-        strong_energy: float = 0.0,
-        *,
-        are_all: bool,
-    ) -> None:
-        """Take the replies to the last plan. `are_all` if the next model comes of these alone."""
-        self._promise.receive([each.glimpse for each in samples] if are_all else ())
-        if (record := self.record_after(samples, decoded, strong_energy)) is not self.record:
-            self.record = record
-            logger.debug("M22: round %d showed %r.", self.situation.round, record)
-            self._warn_of_harm()
-
-    def record_after(
-        self, samples: Sequence[Sample], decoded: Array, strong_energy: float
-    ) -> Record:
-        """What the record will be, once these replies to the last plan are learnt."""
-        if self.last is None or self.last.reply_noise is None:
-            return self.record
-        record = updated(
-            self.record,
-            samples,
-            decoded,
-            self.last.reply_noise,
-            self.last.fold,
-            subspace=self.last.policy.subspace,
-            strong_energy=strong_energy,
-        )
-        return replace(record, finer_bits=finer_bits(self._down, record))
+    def learn(self, reading: Reading) -> None:
+        """Take what a round's replies have shown."""
+        self.price = self.price.after(reading)
 
     def check_promise(self, setting: Adaptive | Codec, model: Tensors) -> None:
         """Call this with the first model of each round."""
         if not self.is_promised(setting):
             return
-        self._promise.send(model)
-        if self._promise.is_broken:
+        self.promise.send(model)
+        if self.promise.is_broken:
             text = (
                 "M22: weighted_sum=True does not hold. The model's step is no weighted sum of the "
                 "replies, as under Adam or clipping, so their noise does not cancel. They get more "
                 "bits from now on. Leave weighted_sum out, to have those from the first round."
             )
             self._once.log("promise", logging.WARNING, text)
-
-    def _warn_of_cap(self, model: Tensors, situation: Situation, plan: UplinkPlan) -> None:
-        """A cap is the user's choice, unless the update is seen to need what it withholds."""
-        is_white = (self.record.concentration or math.inf) < c.WHITE
-        if is_white and self._up.max_rate is not None:
-            free = plan_uplink(replace(self._up, max_rate=None), model, situation, self.record)
-            if (needed := free.codec._rate or 0) > 2 * (plan.codec._rate or needed):
-                text = (
-                    "M22: the uplink harms training. Updates are as white as noise, as under "
-                    "differential privacy, and need %.2g bits a value. Raise max_rate, or set "
-                    'quality="normal" without it.'
-                )
-                self._once.log("cap", logging.WARNING, text, needed)
-
-    def _warn_of_harm(self) -> None:
-        for node in self.record.outliers:
-            text = (
-                "M22: node %d sent an update over %g times as long as the median's in round %d. "
-                "The strategy gets it as it is, but no rate is chosen from it."
-            )
-            self._once.log("outlier", logging.WARNING, text, node, c.FAR_OUT, self.situation.round)
-        if self.record.undoing is None:
-            return
-        share = self.record.undoing[0]
-        is_harmful = share > c.MOST_UNDOING * c.HARM.get(self._down.quality, 1)
-        self._harmful_rounds = self._harmful_rounds + 1 if is_harmful else 0
-        if self._harmful_rounds >= c.PATIENCE:
-            text = (
-                "M22: the downlink harms training, though its rate has risen for %d rounds. Nodes "
-                "spend %.0f%% of their update on undoing the error of their model. Set "
-                'downlink=Adaptive(quality="%s"), with no max_rate.'
-            )
-            better = QUALITIES[max(QUALITIES.index(self._down.quality) - 1, 0)]
-            self._once.log(
-                "undoing", logging.WARNING, text, c.PATIENCE, 100 * min(share, 1), better
-            )
 
     def _resolved(
         self, keyword: str, choice: CodecChoice, number: int, node: int
@@ -264,18 +211,24 @@ class Planner:
             return False
         return True
 
-    def _offer_weighted_sum(self, setting: Adaptive, model: Tensors, plan: UplinkPlan) -> None:
-        if self.situation.aggregation is not Aggregation.UNKNOWN or not float_count(model):
+    def _offer_weighted_sum(self, setting: Adaptive) -> None:
+        if self.situation.aggregation is not Aggregation.UNKNOWN or setting.weighted_sum:
             return
-        coarse = plan_uplink(replace(setting, weighted_sum=True), model, self.situation, Record())
-        saving = (plan.codec._rate or 1) / (coarse.codec._rate or 1)
-        if saving >= 2 and not setting.weighted_sum:
+        noise = (self.price.noise(setting.quality) or 0) / self.price.gain
+        if noise and (saving := bits_for(c.FAITHFUL_NOISE) / bits_for(noise)) >= 2:
             text = (
                 "M22: your own code reads the replies, so each is kept accurate by itself. If the "
                 "new model is just their weighted average, with no optimizer or clipping on the "
-                "server, codec=Adaptive(weighted_sum=True) makes them about %.0f times smaller."
+                "server, codec=Adaptive(weighted_sum=True) makes them at least %d times smaller."
             )
-            self._once.log("weighted sum", logging.INFO, text, saving)
+            self._once.log("weighted sum", logging.INFO, text, math.floor(saving))
+
+
+def _probe_size(history: History) -> float:
+    """As large as the last step, so that it adds no more than a round's noise does."""
+    tracks = [track for track in history.tracks.values() if track.kind.is_plain and track.steps]
+    usual = weighted_median([(t.steps[-1] / t.kind.size, t.model.size) for t in tracks])
+    return min(max(usual, c.PROBE[0]), c.PROBE[1])
 
 
 def _check(problems: Problems, keyword: str, choice: object) -> None:

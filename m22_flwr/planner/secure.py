@@ -1,7 +1,7 @@
-"""The plan for a round of secure aggregation: folds, bits and steps, from earlier sums alone.
+"""The plan for a round of secure aggregation: ratios, bits and steps, from earlier sums alone.
 
-A *coarse* tensor is folded, and its values get a few bits each. A *fine* one gets a whole word for
-each value. A *step* is what one unit of a tensor's integers stands for.
+A *coarse* tensor is sketched, and its values get a few bits each. A *fine* one gets a whole word
+for each value. A *step* is what one unit of a tensor's integers stands for.
 """
 
 import math
@@ -11,19 +11,19 @@ from enum import Enum
 
 import numpy as np
 
-from m22_flwr.adaptive import Adaptive, Quality
-from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import is_float
+from m22_flwr.adaptive import Quality
+from m22_flwr.arrays import Array, Layout, Tensors
+from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.tensors.measures import is_tiny
 from m22_flwr.codecs.tensors.roles import running_statistics, split_vectors
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.planner import constants as c
-from m22_flwr.planner.record import Record
-from m22_flwr.planner.uplink import Aggregation, Situation, plan_uplink
+from m22_flwr.planner.uplink import Aggregation, layer_spacing, rounds_held
+from m22_flwr.versions.history import SketchPlan
 
 #: Squared steps. The variance that one node's stochastic rounding adds to a value.
 ROUNDING_VARIANCE = 1 / 6
-#: The most noise that rounding is planned to add to a folded sum. The fold adds far more.
+#: The most noise that rounding is planned to add to a sketched sum. The sketch adds far more.
 ROUNDING_NOISE = 0.2
 #: Standard deviations. The largest of a million Gaussian values lies about so far out.
 PEAK = 5.0
@@ -39,8 +39,10 @@ MOST_SPREAD = 0.2
 #: Bits of range that are added for good when a sum is lost: if it had a known size, and if not.
 WIDER_BITS = 1
 WIDER_FIRST_BITS = 5
-#: The largest fold for a tensor's own size. It is also the largest that a whole model gets.
-MOST_FOLD = 8
+#: The largest ratio. The server cannot measure the price of noise in a sum, so size decides.
+MOST_RATIO = 8
+#: Values. In a model of so many, every large tensor gets that ratio.
+LARGE_MODEL = 7_000_000
 #: A fine tensor's step, over its largest value or 1. It leaves a range of 128 times that.
 FINE_STEP = 2.0**-22
 #: Running statistics count as this large until a sum has shown them. Their step is then about
@@ -74,15 +76,16 @@ class Margin:
 class SecurePlan:
     """The same for all nodes of a round."""
 
-    #: The seed of the fold, the rotation and the checksums.
+    #: The seed of the rotation and the checksums, and that of the sketches.
     key: int
+    sketch_key: int
     nodes: int
     #: What the nodes are expected to weigh together. Each sends its share of the mean.
     weight: float
     #: For each coarse value.
     bits: int
     #: For each coarse tensor.
-    folds: Mapping[str, int]
+    ratios: Mapping[str, int]
     #: For each tensor.
     steps: Mapping[str, float]
     #: Fine tensors that travel as values, not as updates, so that no variance turns negative.
@@ -91,8 +94,10 @@ class SecurePlan:
 
 def plan_secure(
     model: Tensors,
-    situation: Situation,
+    aggregation: Aggregation,
     *,
+    keys: tuple[int, int],
+    nodes: int,
     weight: float,
     rates: TensorRates,
     sizes: Mapping[str, float],
@@ -101,23 +106,37 @@ def plan_secure(
 ) -> SecurePlan:
     """`sizes` are from the last sums: a coarse tensor's root mean square, a fine one's peak."""
     whole = running_statistics(model)
-    folds = _folds(model, situation.aggregation, rates, quality)
-    sizes = dict.fromkeys(set(whole) - folds.keys(), FIRST_STATISTIC) | dict(sizes)
-    if situation.aggregation is Aggregation.PRIVATE:
+    ratios = _ratios(model, aggregation, rates, quality)
+    sizes = dict.fromkeys(set(whole) - ratios.keys(), FIRST_STATISTIC) | dict(sizes)
+    if aggregation is Aggregation.PRIVATE:
         sizes = {}  # They are of sums without noise, and must not shape what is released.
-    bits, steps = _coarse_steps(folds, situation, sizes, margin, c.HARM.get(quality, 1))
-    for name in model.keys() - folds.keys():
+    bits, steps = _coarse_steps(ratios, aggregation, nodes, sizes, margin, quality)
+    for name in model.keys() - ratios.keys():
         scale = max(_least_scale(model[name]), sizes.get(name, 0))
         steps[name] = scale * FINE_STEP * 2**margin.fine
     return SecurePlan(
-        key=situation.round,
-        nodes=situation.nodes,
+        key=keys[0],
+        sketch_key=keys[1],
+        nodes=nodes,
         weight=weight,
         bits=bits,
-        folds=folds,
+        ratios=ratios,
         steps={name: float(f"{steps[name]:.3g}") for name in model},
-        whole=tuple(name for name in model if name in whole and name not in folds),
+        whole=tuple(name for name in model if name in whole and name not in ratios),
     )
+
+
+def plan_sketch(quality: str, model: Layout, participation: float) -> SketchPlan | None:
+    """The sketches that go down as layers. They are among those of `plan_secure`."""
+    ratios = {name: _ratio(t.size, float_count(model), quality) for name, t in model.items()}
+    followed = {name: ratio for name, ratio in ratios.items() if ratio >= c.LEAST_RATIO - 1}
+    hold, spacing = rounds_held(participation), layer_spacing(quality)
+    return SketchPlan(ratios=followed, hold=hold, spacing=spacing) if followed else None
+
+
+def planned_size(last: float, largest: float) -> float:
+    """The size to plan a coarse tensor for. A learning rate that has fallen may rise again."""
+    return max(last, largest / (0.8 * MOST_SPREAD * 2 * PEAK * GROWTH))
 
 
 def margin_after(margin: Margin, fault: Fault | None, *, was_known: bool) -> Margin:
@@ -131,42 +150,45 @@ def margin_after(margin: Margin, fault: Fault | None, *, was_known: bool) -> Mar
     return replace(margin, first=margin.first + WIDER_FIRST_BITS)
 
 
-def _folds(
+def _ratios(
     model: Tensors, aggregation: Aggregation, rates: TensorRates, quality: Quality
 ) -> dict[str, int]:
-    """The coarse tensors. Each bears more noise with the root of its size, as a model does."""
+    """The coarse tensors."""
     if aggregation is Aggregation.PRIVATE or is_tiny(model) or quality == "exact":
         return {}
     floats = {name: tensor for name, tensor in model.items() if is_float(tensor.dtype)}
     names = [name for name in split_vectors(floats)[0] if rates.of(name) is None]
     if aggregation is not Aggregation.MEAN:
         return dict.fromkeys(names, 1)
-    situation = Situation(aggregation=aggregation, may_fold=True)
-    if subspace := plan_uplink(
-        Adaptive(quality=quality), model, situation, Record()
-    ).policy.subspace:
-        return {name: subspace.folds.get(name, 1) for name in names}
-    bearable = {n: c.HARM[quality] * math.sqrt(model[n].size / c.SMALL_TENSOR) for n in names}
-    return {name: min(1 + int(noise), MOST_FOLD) for name, noise in bearable.items()}
+    return {name: _ratio(model[name].size, float_count(model), quality) for name in names}
+
+
+def _ratio(size: int, values: int, quality: str) -> int:
+    """For a tensor of this `size` in a model of so many `values`."""
+    factor = c.QUALITY[quality]
+    if size >= c.SMALL_TENSOR and values >= LARGE_MODEL:
+        return max(round(factor * MOST_RATIO), 1)
+    return min(1 + int(factor * math.sqrt(size / c.SMALL_TENSOR)), MOST_RATIO)
 
 
 def _coarse_steps(
-    folds: Mapping[str, int],
-    situation: Situation,
+    ratios: Mapping[str, int],
+    aggregation: Aggregation,
+    nodes: int,
     sizes: Mapping[str, float],
     margin: Margin,
-    harm: float,
+    quality: Quality,
 ) -> tuple[int, dict[str, float]]:
     """The bits, and steps that give all tensors the same spread."""
-    known = [sizes[name] for name in folds if name in sizes]
+    known = [sizes[name] for name in ratios if name in sizes]
     if not known:
-        return MOST_BITS, dict.fromkeys(folds, FIRST_STEP * 2**margin.first)
-    noise = ROUNDING_NOISE if situation.aggregation is Aggregation.MEAN else c.FAITHFUL_NOISE
-    least_spread = math.sqrt(situation.nodes * ROUNDING_VARIANCE / noise / min(harm, 1))
+        return MOST_BITS, dict.fromkeys(ratios, FIRST_STEP * 2**margin.first)
+    noise = ROUNDING_NOISE if aggregation is Aggregation.MEAN else c.FAITHFUL_NOISE
+    least_spread = math.sqrt(nodes * ROUNDING_VARIANCE / noise / min(c.QUALITY[quality], 1))
     bits = math.ceil(math.log2(2 * PEAK * GROWTH * least_spread))
     spread = 2**bits / (2 * PEAK * GROWTH)
     # A tensor that has never moved may begin to, and then as the others do.
-    steps = {name: sizes.get(name, max(known)) / spread for name in folds}
+    steps = {name: sizes.get(name, max(known)) / spread for name in ratios}
     return min(bits + margin.known, MOST_BITS), steps
 
 

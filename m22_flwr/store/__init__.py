@@ -3,7 +3,8 @@
 lazy         a tensor whose values are made a block at a time
 npy          one tensor as Flower serialises it
 files        many tensors in a file, and a node's folder of such files
-scratch      the server's temporary folder
+spill        a large round's replies, on the server's disk
+checkpoint   a server's saved state as flat bytes
 safetensors  a checkpoint's file or folder, as a base
 base         digests, by which a node finds the server's tensors among its own
 """

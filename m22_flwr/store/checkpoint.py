@@ -19,7 +19,7 @@ from m22_flwr.bitstream.layout import layout_from_text, layout_text
 from m22_flwr.errors import PayloadError
 from m22_flwr.store.files import checksum
 
-VERSION = 1
+VERSION = 2
 _ARRAY = "\0"
 _FIX = "Load an earlier checkpoint, or go on without: that costs only bytes and the old ledger."
 
@@ -47,8 +47,8 @@ def flattened(tree: object) -> dict[str, Array]:
     return flat
 
 
-def unflattened(flat: Mapping[str, Any]) -> Any:
-    """The tree, with arrays of its own. Raises `PayloadError` for anything but a whole one."""
+def unflattened(flat: Mapping[str, Any]) -> tuple[int, Any]:
+    """The version, and the tree with arrays of its own. Raises `PayloadError` if it is damaged."""
     if not isinstance(flat, Mapping) or "m22.tree" not in flat:
         raise PayloadError(
             "This is not what state_dict() returned: it has no key 'm22.tree'. After "
@@ -56,9 +56,9 @@ def unflattened(flat: Mapping[str, Any]) -> Any:
         )
     try:
         found = {name: np.array(flat[name], np.uint8) for name in ("m22.tree", "m22.layout")}
-        if (version := json.loads(found["m22.tree"].tobytes())["version"]) != VERSION:
+        if (version := json.loads(found["m22.tree"].tobytes())["version"]) not in (1, VERSION):
             raise PayloadError(
-                f"The saved state has version {version!r}, and this release reads version "
+                f"The saved state has version {version!r}, and this release reads up to version "
                 f"{VERSION}. Upgrade m22-flwr."
             )
         layout = layout_from_text(found["m22.layout"].tobytes(), 2**62) or {}
@@ -72,7 +72,8 @@ def unflattened(flat: Mapping[str, Any]) -> Any:
         raise PayloadError(f"The saved state is damaged: its checksum does not fit. {_FIX}")
     arrays = [found[name].view(like.dtype).reshape(like.shape) for name, like in layout.items()]
     text = found["m22.tree"].tobytes()
-    return json.loads(text, object_hook=lambda d: arrays[d[_ARRAY]] if _ARRAY in d else d)["tree"]
+    fields = json.loads(text, object_hook=lambda d: arrays[d[_ARRAY]] if _ARRAY in d else d)
+    return version, fields["tree"]
 
 
 def _bytes(data: bytes) -> Array:

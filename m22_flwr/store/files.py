@@ -9,9 +9,8 @@ import shutil
 import tempfile
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 
@@ -39,15 +38,6 @@ _LEAST_CAP = 4 * 2**30
 _DISK_SHARE = 0.5
 # A system has one of the last two flags: not to follow a link, and not to translate line ends.
 _OVERWRITE = os.O_WRONLY | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
-
-
-@dataclass(frozen=True)
-class Copy:
-    """A model that a node holds. Only a released server counts versions under one name."""
-
-    name: int
-    version: int
-    arrays: Tensors
 
 
 def state_folder(named: str | None = None) -> Path:
@@ -95,8 +85,8 @@ def serialised(tensors: Stream) -> Iterator[Array]:
             yield np.zeros(padding, np.uint8)
 
 
-def parsed(data: Array, expected: int) -> dict[str, Array] | None:
-    """The tensors in stored bytes, as views, or None unless their `checksum` is as expected."""
+def parsed(data: Array, expected: int | None) -> dict[str, Array] | None:
+    """The tensors in stored bytes, as views, or None if their `checksum` is not the `expected`."""
     at = _HEADER + int.from_bytes(data[len(_MAGIC) : _HEADER].tobytes(), "little")
     if data[: len(_MAGIC)].tobytes() != _MAGIC or at > len(data):
         return None
@@ -107,7 +97,7 @@ def parsed(data: Array, expected: int) -> dict[str, Array] | None:
         if start + like.nbytes > len(data):
             return None
         tensors[name] = data[start : start + like.nbytes].view(like.dtype).reshape(like.shape)
-    return tensors if checksum(tensors) == expected else None
+    return tensors if expected is None or checksum(tensors) == expected else None
 
 
 def offsets(layout: Layout) -> dict[str, int]:
@@ -121,7 +111,12 @@ def offsets(layout: Layout) -> dict[str, int]:
 
 def checksum(tensors: Tensors) -> int:
     """A CRC of sums over blocks. It finds what a disk does to a file, and is quicker than a CRC."""
-    return reduce(_with_piece, serialised(tensors), 0)
+    return total_of(serialised(tensors))
+
+
+def total_of(pieces: Iterable[Array]) -> int:
+    """The same, from what `serialised` gives."""
+    return reduce(_with_piece, pieces, 0)
 
 
 def write(path: Path, tensors: Stream) -> int:
@@ -139,16 +134,13 @@ def write(path: Path, tensors: Stream) -> int:
     return total
 
 
-def loaded(path: Path, *, is_read_once: bool) -> Array:
-    """A file's bytes, for `parsed`. There are none if it cannot be read.
-
-    What `is_read_once` takes no memory. Anything else stays in memory while it is referred to.
-    """
+def loaded(path: Path) -> Array:
+    """A file's bytes, for `parsed`. There are none if it cannot be read."""
     try:
         if os.name != "posix":  # Elsewhere, a file that is mapped cannot be replaced.
             return np.fromfile(path, np.uint8)
         with path.open("rb") as file:
-            return mapped(file.fileno(), gives_back=is_read_once)
+            return mapped(file.fileno())
     except (OSError, ValueError):
         return np.zeros(0, np.uint8)
 
@@ -170,7 +162,7 @@ class Store:
     def __init__(self, folder: Path, run: int, node: int, cap: float | None) -> None:
         self._folder, self._run, self._node, self._cap = folder, run, node, cap
 
-    def write(self, slot: str, tensors: Tensors) -> int | None:
+    def write(self, slot: str, tensors: Stream) -> int | None:
         """Replace a slot's file. Returns its checksum, or None if that failed."""
         try:
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -180,16 +172,24 @@ class Store:
             logger.warning(
                 "M22: this node cannot keep its %s in %s (%s), and goes on without. Name another "
                 "folder in the node config m22-state-dir, or another cap in m22-state-mb.",
-                slot,
+                slot.removeprefix("next-"),
                 self._folder,
                 error.strerror,
             )
             self.remove(slot)
             return None
 
-    def read(self, slot: str, expected: int) -> dict[str, Array] | None:
+    def read(self, slot: str, expected: int | None) -> dict[str, Array] | None:
         """What `write` was given, or None unless the file is there and has this checksum."""
-        return parsed(loaded(self._path(slot), is_read_once=True), expected)
+        return parsed(loaded(self._path(slot)), expected)
+
+    def rename(self, old: str, new: str) -> bool:
+        """Give one slot's file to another, and say whether that has worked."""
+        try:
+            self._path(old).replace(self._path(new))
+        except OSError:
+            return False
+        return True
 
     def remove(self, slot: str) -> None:
         remove(self._path(slot))
@@ -236,8 +236,7 @@ class Store:
             cap = default_cap(self._folder, size, used - size + replaced)
         for written, length, path in sorted(foreign):
             is_stale = time.time() - written > STALE_SECONDS
-            # An earlier release writes such a file first, and may be about to rename it.
-            if is_stale or (used > cap >= size and not path.name.startswith("partial-")):
+            if is_stale or used > cap >= size:
                 remove(path)
                 used -= length
         if used > cap:

@@ -1,6 +1,6 @@
 """Tensors that need never be whole.
 
-A large model does not fit into memory twice. So a step such as a difference, a fold or a decode
+A large model does not fit into memory twice. So a step such as a difference, a sketch or a decode
 gives a `Lazy`: a shape, a dtype, and a way to read any range of its values. The last step pulls
 one block through all of them at a time, and the block stays in the core's cache on its way.
 
@@ -99,21 +99,6 @@ def blockwise(function: Callable[..., Array], like: Array, *inputs: Tensor) -> T
     return Lazy(like, open_all)
 
 
-def watched(tensor: Tensor, see: Callable[[Array], None]) -> Lazy:
-    """`tensor`, which shows each block to `see`. So one reading can serve two readers."""
-
-    def open_tensor() -> Read:
-        read = reader(tensor)
-
-        def shown(start: int, stop: int) -> Array:
-            see(block := read(start, stop))
-            return block
-
-        return shown
-
-    return Lazy(like_of(tensor), open_tensor)
-
-
 def retyped(tensor: Tensor, dtype: np.dtype[Any]) -> Tensor:
     """`cast`, by blocks."""
     if tensor.dtype == dtype:
@@ -144,10 +129,9 @@ class _PassingFile(mmap.mmap):
     """A read-only file whose pages are given back. Another reading would map them again."""
 
 
-def mapped(descriptor: int, *, gives_back: bool = True) -> Array:
-    """The bytes of an open file. If it `gives_back`, what has been read leaves the process."""
-    kind = _PassingFile if gives_back else mmap.mmap
-    return np.frombuffer(kind(descriptor, 0, access=mmap.ACCESS_READ), np.uint8)
+def mapped(descriptor: int) -> Array:
+    """The bytes of an open file. What has been read leaves the process."""
+    return np.frombuffer(_PassingFile(descriptor, 0, access=mmap.ACCESS_READ), np.uint8)
 
 
 def _copy_and_unmap(block: Array, file: mmap.mmap) -> Array:

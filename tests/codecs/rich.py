@@ -6,10 +6,10 @@ import numpy as np
 
 from m22_flwr import M22Plus, Unbiased, Uncompressed
 from m22_flwr.codecs.tensors.rules import TensorRates
-from m22_flwr.model.encoding import encode_model, route_model, take_directions
-from m22_flwr.model.policy import Policy, Subspace
-from m22_flwr.model.strong.factors import Factors
-from m22_flwr.model.subspace import Slot, folded_shape
+from m22_flwr.reply.encoding import encode_model, route_model, take_directions
+from m22_flwr.reply.policy import Policy, Subspace
+from m22_flwr.reply.strong.factors import Factors
+from m22_flwr.sketch.count import Slot, folded_shape
 from m22_flwr.references import catching_up, coding
 from m22_flwr.references.blob import Blob
 from m22_flwr.references.steps import Step

@@ -8,7 +8,7 @@ from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.errors import SettingsError
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.feedback import FeedbackSettings
-from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.reply.policy import Policy, Subspace
 
 # Servers and nodes are upgraded at different times, so version 1 must stay readable.
 VERSION_1 = (

@@ -3,8 +3,8 @@
 import numpy as np
 
 from m22_flwr.codecs.payload import opened
-from m22_flwr.model.decoding import decode_model
-from m22_flwr.model.encoding import encode_model, route_model
+from m22_flwr.reply.decoding import decode_model
+from m22_flwr.reply.encoding import encode_model, route_model
 
 
 def round_trip(model, reference, codec, policy):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from m22_flwr.codecs.tensors.measures import energy
-from m22_flwr.model.strong import directions
-from m22_flwr.model.strong.factors import MOST_RANK, Factors, strongest
-from m22_flwr.model.subspace import Fold, Slot, folded_shape, unfolded
+from m22_flwr.reply.strong import directions
+from m22_flwr.reply.strong.factors import MOST_RANK, Factors, strongest
+from m22_flwr.sketch.count import Fold, Slot, folded_shape, unfolded
 from m22_flwr.references.steps import MOST_STEPS, Step, StepLog
 from tests.flower.federation import directed
 

@@ -4,7 +4,7 @@ import pytest
 
 from m22_flwr import M22Plus
 from m22_flwr.codecs.tensors.measures import dot, energy
-from m22_flwr.model.policy import Policy
+from m22_flwr.reply.policy import Policy
 from tests.model.helpers import normal, round_trip
 
 COPY = {"w": normal(0, (256, 512))}

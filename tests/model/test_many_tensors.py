@@ -7,10 +7,10 @@ import pytest
 
 from m22_flwr import M22Plus, Unbiased
 from m22_flwr.codecs.tensors.rules import TensorRates
-from m22_flwr.model.encoding import route_model
-from m22_flwr.model.matching.search import Nearest
-from m22_flwr.model.policy import Policy
-from m22_flwr.model.routes import Kind
+from m22_flwr.reply.encoding import route_model
+from m22_flwr.codecs.tensors.search import Nearest
+from m22_flwr.reply.policy import Policy
+from m22_flwr.reply.routes import Kind
 from tests.model.helpers import normal, round_trip
 
 SHAPE = (16, 32)

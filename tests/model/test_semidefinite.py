@@ -6,7 +6,7 @@ import pytest
 
 from m22_flwr import M22, M22Plus, Unbiased, Uncompressed
 from m22_flwr.codecs.tensors.structure import constraints
-from m22_flwr.model.policy import Policy
+from m22_flwr.reply.policy import Policy
 from tests.model.helpers import normal, round_trip
 
 

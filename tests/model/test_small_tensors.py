@@ -6,9 +6,9 @@ import pytest
 from m22_flwr import M22Plus, Unbiased
 from m22_flwr.codecs.payload import opened
 from m22_flwr.codecs.tensors.rules import TensorRates
-from m22_flwr.model import encoding
-from m22_flwr.model.policy import Policy
-from m22_flwr.model.report import Report
+from m22_flwr.reply import encoding
+from m22_flwr.reply.policy import Policy
+from m22_flwr.reply.report import Report
 from tests.model.helpers import mean_square, normal, round_trip
 
 LARGE = [(240, 450)] * 2

@@ -6,11 +6,11 @@ import pytest
 from m22_flwr import Unbiased
 from m22_flwr.codecs.payload import opened
 from m22_flwr.codecs.tensors.measures import dot, energy
-from m22_flwr.model import encoding
-from m22_flwr.model.decoding import scaled
-from m22_flwr.model.policy import Policy, Subspace
-from m22_flwr.model.report import Report
-from m22_flwr.model.subspace import Fold, Slot, unfolded, unfolded_energy
+from m22_flwr.reply import encoding
+from m22_flwr.reply.decoding import scaled
+from m22_flwr.reply.policy import Policy, Subspace
+from m22_flwr.reply.report import Report
+from m22_flwr.sketch.count import Fold, Slot, unfolded, unfolded_energy
 from tests.model.helpers import normal, round_trip
 
 COPY = {"w": normal(0, (256, 512))}

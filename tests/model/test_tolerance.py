@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from m22_flwr import Unbiased
-from m22_flwr.model.matching.matcher import Matcher
-from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.reply.matcher import Matcher
+from m22_flwr.reply.policy import Policy, Subspace
 from tests.model.helpers import mean_square, normal, round_trip
 
 TOLERANCE = 0.01

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from m22_flwr import M22Plus, Unbiased
 from m22_flwr.codecs.payload import opened
-from m22_flwr.model import decoding, shares
-from m22_flwr.model.encoding import encode_model, route_model
-from m22_flwr.model.policy import Policy, Subspace
+from m22_flwr.reply import decoding, shares
+from m22_flwr.reply.encoding import encode_model, route_model
+from m22_flwr.reply.policy import Policy, Subspace
 from m22_flwr.store import lazy, npy
 from tests.model.helpers import mean_square, normal
 

@@ -24,8 +24,6 @@ class Wishes:
     tolerances: Mapping[str, float] = field(default_factory=dict)
     #: The encoder will ask what the body decodes to.
     is_previewed: bool = False
-    #: Time counts for more than the last hundredth of the bytes. Only version 3 allows that.
-    is_quick: bool = False
 
 
 class Update(dict[str, Array]):

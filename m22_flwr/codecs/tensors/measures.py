@@ -4,19 +4,37 @@ import math
 import zlib
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Layout, Tensors
 from m22_flwr.bitstream.layout import is_float
-from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE, is_moderate
-from m22_flwr.store.lazy import Lazy, Tensor, blocks
+from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE, computable, is_moderate
+from m22_flwr.store.lazy import Lazy, Tensor, blocks, reader
 
 TINY_BYTES = 16_384
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # So many products sum to six digits in single precision. BLAS gives no more to a second thread, so
 # the sum does not depend on the threads.
 _CHUNK = 1 << 13
+
+
+class Extent(NamedTuple):
+    """The least and the greatest of a tensor's values, or NaN, and the share that is zero."""
+
+    low: float
+    high: float
+    zero_share: float
+
+    @classmethod
+    def of(cls, tensor: Array) -> "Extent":
+        lows, highs, zeros = [], [], 0
+        for block in map(computable, blocks(tensor)):
+            lows.append(block.min())
+            highs.append(block.max())
+            zeros += int(np.count_nonzero(block == 0))
+        return cls(float(np.min(lows)), float(np.max(highs)), zeros / tensor.size)
 
 
 def layout(model: Tensors) -> dict[str, tuple[int, ...]]:
@@ -127,6 +145,11 @@ def weighted_median(pairs: Sequence[tuple[float, int]]) -> float:
     values, weights = zip(*sorted(pairs), strict=True)
     ends = np.cumsum(weights)
     return float(values[int(np.searchsorted(ends, ends[-1] / 2, "right"))])
+
+
+def head(tensor: Tensor, count: int) -> Array:
+    """The first values of a tensor, which a stream gives without making the rest."""
+    return reader(tensor)(0, min(count, tensor.size))
 
 
 def sample(tensor: Array, count: int) -> Array:

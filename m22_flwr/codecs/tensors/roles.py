@@ -7,9 +7,9 @@ from itertools import groupby
 
 import numpy as np
 
-from m22_flwr.arrays import AnyTensor, Array, Layout
+from m22_flwr.arrays import AnyTensor, Array, Layout, Tensors
 from m22_flwr.bitstream.layout import is_float
-from m22_flwr.codecs.tensors.measures import finite_sample, sample
+from m22_flwr.codecs.tensors.measures import finite_sample, head, sample
 
 _LONGEST_LONE_VECTOR = 1024
 _MEAN = re.compile(r"((running|moving)_mean|batch_stats\W.*\Wmean)(:0)?$")
@@ -25,6 +25,8 @@ _LIKENESS = 0.5
 _LEAST_PAIRS = 32
 # So many values tell a correlation to about 0.04.
 _PATTERN = 512
+# A corner of this side stands for a matrix.
+_CORNER = 128
 
 
 def split_vectors(
@@ -78,6 +80,19 @@ def moment_bound(tensor: Array, squares: Array) -> float | None:
     sizes = np.abs(tensor.astype(np.float64))
     most = float(np.max(sizes / np.sqrt(squares.astype(np.float64)), initial=0, where=sizes > 0))
     return 2 ** (math.ceil(2 * math.log2(most)) / 2) if 1e-30 < most < 1e30 else None
+
+
+def looks_trained(floats: Tensors) -> bool:
+    """Whether most of the largest matrices have a stronger direction than random weights would."""
+    largest = sorted((t for t in floats.values() if t.ndim > 1 and t.size), key=np.size)[-5:]
+    strengths = []
+    for tensor in largest:
+        width = tensor.size // len(tensor)
+        corner = head(tensor, _CORNER * width).reshape(-1, width)[:, :_CORNER].astype(np.float64)
+        if np.isfinite(corner).all() and corner.any():
+            of_random = (np.sqrt(corner.shape).sum()) ** 2 * np.mean(corner**2)
+            strengths.append(np.linalg.norm(corner, 2) ** 2 / of_random)
+    return bool(strengths) and bool(np.median(strengths) > 1.5)
 
 
 def running_statistics(model: Layout) -> set[str]:

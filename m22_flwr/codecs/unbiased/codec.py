@@ -65,7 +65,6 @@ class Unbiased(Codec, name="unbiased"):
 
     _is_unbiased = True
     _streams = True
-    _is_in_first_release = False
 
     def _seeded(self, *parts: object) -> Self:
         return replace(self, seed=derived_seed(self.seed, *parts))

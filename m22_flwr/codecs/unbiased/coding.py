@@ -98,7 +98,7 @@ def write_body(
             pieces.append(piece)
             scales[index] = scale * rotated[index].deviation, noise
         codes = np.concatenate(pieces)
-        packed = pack_run(codes, class_rates[classes[run[0]]], is_quick=wishes.is_quick)
+        packed = pack_run(codes)
         return packed, codes if wishes.is_previewed else None
 
     written = parallel_map(write_run, group_into_runs(classes, segments), _total(segments))

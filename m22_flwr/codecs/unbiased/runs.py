@@ -1,6 +1,5 @@
 """The segments' codes in runs, each with a probability table and a stream of its own."""
 
-import zlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,10 +11,8 @@ from m22_flwr.codecs.unbiased.segments import Segment
 
 # A run ends after this many codes, so that runs can be coded side by side.
 _LONGEST_RUN = 1 << 20
-# No section of a `Writer` begins with this byte, if it has a plain bit.
+# A run of version 3 may begin with this byte, as no section of a `Writer` does. It is deflated.
 _DEFLATED = b"\0"
-# Huffman codes lose about 0.05 bits a value against ANS, and more at a lower rate than this.
-_LEAST_HUFFMAN_RATE = 3
 
 
 def group_into_runs(classes: Mapping[int, int], segments: Sequence[Segment]) -> list[list[int]]:
@@ -31,13 +28,8 @@ def group_into_runs(classes: Mapping[int, int], segments: Sequence[Segment]) -> 
     return runs
 
 
-def pack_run(codes: Array, rate: float, *, is_quick: bool) -> bytes:
-    """Codes of about `rate` bits each. If it `is_quick`, zlib's Huffman coder may replace ANS."""
-    if is_quick and codes.dtype == np.int8 and rate >= _LEAST_HUFFMAN_RATE:
-        coder = zlib.compressobj(
-            wbits=-zlib.MAX_WBITS, memLevel=zlib.DEF_MEM_LEVEL + 1, strategy=zlib.Z_HUFFMAN_ONLY
-        )
-        return b"".join([_DEFLATED, coder.compress(codes.data), coder.flush()])
+def pack_run(codes: Array) -> bytes:
+    """The codes under a table of their own."""
     out = Writer()
     write_integers(out, codes)
     return out.finish()

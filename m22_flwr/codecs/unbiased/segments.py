@@ -171,6 +171,13 @@ class Selection:
         return sizes | {n: len(r) * sizes[n] // len(self.like[n]) for n, r in self.rows.items()}
 
 
+def moved_values(update: Tensor) -> int:
+    """How many values of an update are coded: those of the rows that moved."""
+    if update.ndim < 2 or not update.size:
+        return update.size
+    return len(_moved_rows(update)) * _row_length(update)
+
+
 def _moved_rows(tensor: Tensor) -> Array:
     read, length = reader(tensor), _row_length(tensor)
     is_moved = []

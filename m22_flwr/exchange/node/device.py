@@ -4,10 +4,9 @@ import math
 from collections.abc import Mapping
 
 from m22_flwr.arrays import Tensors
-from m22_flwr.codecs import Codec, float_count
+from m22_flwr.codecs import Codec, M22Plus, float_count
 from m22_flwr.codecs.tensors.rules import shown
 from m22_flwr.errors import BudgetError, SettingsError
-from m22_flwr.planner.planner import default_codec
 
 RATE_KEY = "m22-rate"
 
@@ -42,11 +41,9 @@ def exceeds(size: int | None, rate: float, model: Tensors) -> bool:
 
 
 def lowered(codec: Codec, rate: float, model: Tensors) -> Codec:
-    """`codec` at the device's rate. The default codec stands in for one that takes no rate."""
+    """`codec` at the device's rate. `M22Plus` stands in for one that takes no rate."""
     codec = (
-        codec.with_rate(min(rate, codec._rate or rate))
-        if codec._takes_rate
-        else default_codec(rate)
+        codec.with_rate(min(rate, codec._rate or rate)) if codec._takes_rate else M22Plus(rate=rate)
     )
     try:
         codec.check(model)

@@ -1,94 +1,86 @@
-"""One message on a node: build its model, let the app run, and encode the reply."""
+"""One message on a node: catch up, let the app run, and encode its reply."""
 
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from m22_flwr.arrays import Tensors
-from m22_flwr.errors import PayloadError, UnknownCodecError
+from m22_flwr.errors import PayloadError, SettingsError, UnknownCodecError
 from m22_flwr.exchange.answers import Receipt, Refusal, RefusedError
 from m22_flwr.exchange.instructions import Instructions
-from m22_flwr.exchange.node.sender import Sender
+from m22_flwr.exchange.node.sender import Received, Sender
 from m22_flwr.feedback import Memory
 from m22_flwr.log import log_traceback, logger
-from m22_flwr.references import blob_v1, coding
-from m22_flwr.references.blob import Blob
+from m22_flwr.planner.probe import Probe
+from m22_flwr.store import npy
 from m22_flwr.store.base import as_arrays
-from m22_flwr.store.files import Copy
 from m22_flwr.store.lazy import Stream
+from m22_flwr.versions import cache
+from m22_flwr.versions.blob import Blob
+from m22_flwr.versions.version import Model, Twin, all_values, exactly
 
 
 class State(Protocol):
     """What a node keeps between messages. Whatever is missing or damaged loads as None."""
 
-    def load_copy(self, wanted: int | None = None) -> Copy | None: ...
-    def store_copy(self, copy: Copy | None) -> bool: ...
+    def version_name(self) -> int: ...
+    def load_version(self, name: int) -> Tensors | None: ...
+    def stage_version(self, arrays: Stream) -> Tensors | None: ...
+    def commit_version(self, name: int) -> bool: ...
     def load_memory(self) -> Memory | None: ...
     def store_memory(self, memory: Memory | None) -> None: ...
 
 
 class Turn:
-    """Call `receive` if a blob came, `begin` and `finish` if instructions did, and then `receipt`.
+    """Call `receive` if a blob came, `begin` and `finish` if settings did, and then `receipt`.
 
     The node's state changes only once the app has succeeded. So after an error, it is as the server
-    last knew it.
+    last knew it. Bad `settings` raise `SettingsError` before the node spends anything.
     """
 
     def __init__(
         self,
-        node: int,
         state: State,
         node_config: Mapping[str, object],
         base: Callable[[], object] | None,
+        settings: object,
+        *,
+        is_training: bool,
     ) -> None:
-        self._node, self._state, self._config, self._base = node, state, node_config, base
-        self._blob: Blob | None = None
-        self._copy: Copy | None = None
-        self._is_stored = self._is_released_server = False
-        self._sender: Sender | None = None
-        self._is_training = False
-        #: Whether the server reads a payload of several records.
-        self.takes_records = False
+        self._state, self._config, self._base = state, node_config, base
+        self._instructions = None if settings is None else Instructions.from_text(settings)
+        self._is_training = is_training
+        self._received = Received()
+        #: The names of the version that a blob has brought, and of the one that it built on.
+        self._names: tuple[int, int] | None = None
 
     def receive(self, data: bytes) -> Tensors:
         """The model in a blob. Raises `RefusedError` if the app must not run."""
-        self._is_released_server = blob_v1.is_v1(data)
         name = None
         try:
-            if self._is_released_server:
-                blob, copy = blob_v1.follow(data, self._state.load_copy)
-            else:
-                blob = Blob.unpack(data)
-                name = blob.name
-                copy = Copy(name, 0, coding.decode(blob, self._reference(blob)))
-                self._is_stored = blob.copy == name
-        except PayloadError as error:
+            blob = Blob.unpack(data)
+            name = blob.name
+            version = blob.applied(self._held(blob))
+            if blob.keep and blob.name != blob.held:
+                staged = self._state.stage_version(cache.to_arrays(version))
+                version = version if staged is None else cache.from_arrays(staged)
+            self._names = blob.name, blob.held
+            return self._built(version, is_exact=blob.is_exact)
+        except (PayloadError, SettingsError) as error:
             log_traceback(error)
-            if self._is_released_server:
-                text = f"{blob_v1.NEEDS_MODEL} on node {self._node}: {error}"
-                raise RefusedError(text, None) from error
-            refusal = Refusal(name, str(error), is_lasting=isinstance(error, UnknownCodecError))
-            raise RefusedError(str(error), refusal) from error
-        self._blob = Blob(name=0, keep=blob.keep, shared=blob.shared, checksum=blob.checksum)
-        self._copy = copy if blob.keep else None
-        return copy.arrays
+            is_lasting = isinstance(error, UnknownCodecError | SettingsError)
+            refusal = Refusal(name, str(error), None, is_lasting, self._state.version_name())
+            raise RefusedError(refusal) from error
 
-    def begin(self, settings: object, received: Tensors, *, is_training: bool = True) -> Tensors:
+    def begin(self, received: Tensors) -> Tensors:
         """The model to give the app. `received` must not change until `finish`."""
-        instructions, blob = Instructions.from_text(settings, received), self._blob
-        self.takes_records, self._is_training = instructions.policy is not None, is_training
-        self._sender = Sender(
-            instructions,
-            received,
-            self._state.load_memory() if is_training else None,
-            self._config if is_training else {},
-            checksum=blob.checksum if blob else None,
-            shared=blob.shared if blob else True,
-        )
+        assert self._instructions
+        memory = self._state.load_memory() if self._is_training else None
+        config = self._config if self._is_training else {}
+        self._sender = Sender(self._instructions, received, self._received, memory, config)
         return self._sender.start
 
     def finish(self, reply: Tensors) -> bytes | None:
         """The payload, or None if `reply` must travel as it is."""
-        assert self._sender
         if not self._is_training:
             return self._sender.encode_echo(reply)
         payload = self._sender.encode(reply)
@@ -97,29 +89,40 @@ class Turn:
         return payload
 
     def receipt(self) -> Receipt | None:
-        """Store the copy, and tell the server so. None if the model came as plain arrays."""
-        if self._blob is None:
+        """Keep the version, and tell the server so. None if the model came as plain arrays."""
+        if self._names is None:
             return None
-        receipt = Receipt(0) if self._is_released_server else Receipt.READS_STEPS
-        if self._is_stored or self._state.store_copy(self._copy):
-            receipt |= Receipt.KEPT
-        if self._base is not None and not self._is_released_server:
-            receipt |= Receipt.HAS_BASE
-        return receipt
+        name, held = self._names
+        is_kept = name == held or self._state.commit_version(name)
+        return Receipt(Receipt.KEPT * is_kept | Receipt.HAS_BASE * (self._base is not None))
 
-    def _reference(self, blob: Blob) -> Stream:
-        if blob.copy:
-            held = self._state.load_copy(blob.copy)
-            if held is None or held.name != blob.copy:
+    def _built(self, version: Model, *, is_exact: bool) -> Tensors:
+        """The arrays for the app, with a probe if the plan asks for one."""
+        twins = {name: each for name, each in version.items() if isinstance(each.root, Twin)}
+        values = {name: each for name, each in all_values(version).items() if name not in twins}
+        plan, probe = self._instructions and self._instructions.noise, None
+        if self._instructions and plan and plan.probe:
+            seed = getattr(self._instructions.codec, "seed", None) or 0
+            probe = Probe(plan.probe, seed, values)
+            values |= {n: probe.added_to(t, n) for n, t in values.items() if version[n].is_plain}
+        sketches = {name: each.open.sketch for name, each in version.items() if each.open}
+        self._received = Received(is_exact=is_exact, sketches=sketches, probe=probe)
+        model = npy.detached(all_values(exactly(npy.detached(values)) | twins))
+        return {name: model[name] for name in version}
+
+    def _held(self, blob: Blob) -> Model:
+        """What the blob builds on."""
+        if blob.held:
+            if (arrays := self._state.load_version(blob.held)) is None:
                 cause = "it lacks its copy of the model, as after a restart"
-                raise RefusedError(cause, Refusal(blob.name, cause))
-            return held.arrays
+                raise RefusedError(Refusal(blob.name, cause, held=self._state.version_name()))
+            return cache.from_arrays(arrays)
         found, cause = self._find_base(blob) if blob.base.layout else ({}, "")
         if blob.is_inquiry or len(found) < len(blob.base.layout):
             flags = "".join("1" if name in found else "0" for name in blob.base.layout)
             cause = cause or ("" if blob.is_inquiry else "its base has changed")
-            raise RefusedError(cause, Refusal(blob.name, cause, flags if self._base else None))
-        return found
+            raise RefusedError(Refusal(blob.name, cause, flags if self._base else None))
+        return exactly(found)
 
     def _find_base(self, blob: Blob) -> tuple[Stream, str]:
         """The listed tensors that the node has, and why it has none if its function fails."""

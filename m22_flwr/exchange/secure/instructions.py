@@ -19,16 +19,17 @@ def read_plan(text: object, model: Tensors) -> SecurePlan:
         fields = json.loads(str(text))
         plan = SecurePlan(
             key=int(fields["key"]),
+            sketch_key=int(fields["sketch_key"]),
             nodes=int(fields["nodes"]),
             weight=float(fields["weight"]),
             bits=int(fields["bits"]),
-            folds={name: int(fold) for name, fold in fields["folds"].items()},
+            ratios={name: int(ratio) for name, ratio in fields["ratios"].items()},
             steps={name: float(fields["steps"][name]) for name in model},
             whole=tuple(map(str, fields["whole"])),
         )
-        numbers = [plan.nodes, plan.weight, plan.bits, *plan.folds.values(), *plan.steps.values()]
+        numbers = [plan.nodes, plan.weight, plan.bits, *plan.ratios.values(), *plan.steps.values()]
         is_in_range = all(0 < number < math.inf for number in numbers) and plan.bits <= MOST_BITS
-        if is_in_range and all(model[name].size for name in plan.folds):
+        if is_in_range and all(model[name].size for name in plan.ratios):
             return plan
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
         pass

@@ -4,7 +4,7 @@
     witnesses     a word for each coarse tensor: the sum of its values. Zero means that it is frozen
     checksums     a word each: a random combination of the coarse integers, which shows a wrap
     zeros         at least one word. A node whose update does not fit sends noise in all places
-    coarse values a few bits each: the weights, folded, divided by their steps, and rotated
+    coarse values a few bits each: the weights, sketched, divided by their steps, and rotated
 
 All is linear but for rounding, so the sum of the integers tells only of the sum of the updates.
 """
@@ -20,8 +20,8 @@ from m22_flwr.bitstream.noise import random_bytes
 from m22_flwr.codecs.tensors.measures import difference, energy
 from m22_flwr.exchange.secure.packing import Section, signed
 from m22_flwr.exchange.secure.rotation import rotated, rotated_length, unrotated
-from m22_flwr.model.subspace import Fold, Slot, folded_shape, unfolded
 from m22_flwr.planner.secure import MOST_SPREAD, Fault, SecurePlan
+from m22_flwr.sketch.count import Buckets
 
 #: Flower's quantizer gives signed 32-bit integers, and needs room for the end of its range.
 WORD_BITS = 30
@@ -42,6 +42,8 @@ class Mean:
     sizes: dict[str, float]
     #: Of the coarse values that have moved, in steps.
     mean_square: float
+    #: The count sketch of each coarse tensor's mean update, if that has moved.
+    sums: dict[str, Array]
 
 
 class Words:
@@ -49,9 +51,10 @@ class Words:
 
     def __init__(self, plan: SecurePlan, model: Tensors) -> None:
         self.plan, self._model = plan, model
-        self._fine = {name: t.size for name, t in model.items() if name not in plan.folds}
-        self._shapes = {name: folded_shape(model[name].shape, f) for name, f in plan.folds.items()}
-        self._coarse = {name: math.prod(shape) for name, shape in self._shapes.items()}
+        self._fine = {name: t.size for name, t in model.items() if name not in plan.ratios}
+        key, ratios = plan.sketch_key, plan.ratios
+        self.buckets = {n: Buckets(n, model[n].shape, ratio, key) for n, ratio in ratios.items()}
+        self._coarse = {name: math.prod(each.sums_shape) for name, each in self.buckets.items()}
         used = sum(self._fine.values()) + len(self._coarse) + _CHECKSUMS
         self._zeros = 8 - used % 8
         self.sections = (
@@ -96,17 +99,19 @@ class Words:
             sizes[name] = float(np.abs(update).max(initial=0))
         shorts = _split(unrotated(coarse, self.plan.key), self._coarse) if self._coarse else {}
         moved = {n: s for (n, s), witness in zip(shorts.items(), witnesses, strict=True) if witness}
+        sums = {}
         for name, short in moved.items():
-            sums = short.reshape(self._shapes[name]) * np.float32(self.plan.steps[name] * gain)
-            update = np.asarray(unfolded(sums, model[name].shape, self.plan.key, name))
-            model[name] = self._updated(name, update)
-            if size := math.sqrt(energy(sums) / sums.size):
+            buckets, step = self.buckets[name], np.float32(self.plan.steps[name] * gain)
+            sums[name] = short.reshape(buckets.sums_shape) * step
+            model[name] = self._updated(name, np.asarray(buckets.expand(sums[name])))
+            if size := math.sqrt(energy(sums[name]) / short.size):
                 sizes[name] = size
         count = sum(short.size for short in moved.values())
-        return Mean(model, sizes, sum(map(energy, moved.values())) / count if count else math.inf)
+        mean_square = sum(map(energy, moved.values())) / count if count else math.inf
+        return Mean(model, sizes, mean_square, sums)
 
     def _in_steps(self, name: str, trained: Array, weight: float) -> Array:
-        """This node's share of a tensor's mean update, flat, and folded if the tensor is coarse."""
+        """This node's share of a tensor's mean update: flat, and sketched if it is coarse."""
         received, factor = self._model[name], weight / self.plan.weight / self.plan.steps[name]
         if name in self.plan.whole:
             update = trained
@@ -117,8 +122,7 @@ class Words:
             update = trained.astype(np.int64) - received.astype(np.int64)
         if name in self._fine:
             return np.ravel(update).astype(np.float64) * factor
-        sums = Fold.of(update, Slot(name, self.plan.folds[name], self.plan.key)).sums
-        return sums.ravel() * np.float32(factor)
+        return self.buckets[name].sketch(update).ravel() * np.float32(factor)
 
     def _updated(self, name: str, update: Array) -> Array:
         sent = self._model[name]

@@ -6,6 +6,7 @@ from typing import Any
 
 from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.tensors.measures import raw_bytes
+from m22_flwr.codecs.tensors.roles import looks_trained
 from m22_flwr.exchange.answers import memory_state
 from m22_flwr.exchange.server.replies.checks import Checked, absent_entry
 from m22_flwr.exchange.server.table import EVALUATE, TRAIN, Answer, Transfer
@@ -13,7 +14,6 @@ from m22_flwr.exchange.server.watch import Watch
 from m22_flwr.feedback import MemoryState
 from m22_flwr.ledger import Ledger, LedgerEntry, Totals
 from m22_flwr.log import logger, one_line
-from m22_flwr.planner.harm import looks_trained
 from m22_flwr.planner.planner import Planner
 from m22_flwr.text import format_bytes
 
@@ -30,8 +30,7 @@ class Accounts:
     def __init__(self, planner: Planner) -> None:
         self.ledger = Ledger()
         self.watch = Watch(planner, self.ledger)
-        self._asked: set[int] = set()
-        self._messages = self._returns = self._values = 0
+        self._values = 0
         self._shares: dict[int, float] = {}
         self._last_seen: dict[int, tuple[int, int]] = {}
         self._last_rows: dict[int, int] = {}
@@ -40,29 +39,15 @@ class Accounts:
         self._logged, self._unlogged_nodes = Totals(), set[int]()
         self._has_a_base = False
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "ledger": self.ledger._state(),
-            "asked": sorted(self._asked),
-            "messages": self._messages,
-            "returns": self._returns,
-            "shares": list(self._shares.items()),
-        }
+    def restore(self, ledger: dict[str, Any]) -> None:
+        self.ledger._restore(ledger)
+        self._logged = self.ledger._totals
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.ledger._restore(state["ledger"])
-        self._asked = set(state["asked"])
-        self._messages, self._returns = state["messages"], state["returns"]
-        self._shares, self._logged = dict(state["shares"]), self.ledger._totals
-
-    def audience(self, number: int, nodes: Collection[int], connected: int) -> tuple[float, float]:
-        """The share of the fleet that hears a round, and of messages that go to known nodes."""
-        self._messages += len(nodes)
-        self._returns += len(self._asked.intersection(nodes))
-        self._asked.update(nodes)
-        share = max(self._shares.get(number, 0), len(nodes) / max(connected, len(nodes), 1))
+    def participation(self, number: int, nodes: Collection[int], connected: int) -> float:
+        """The largest share of the fleet that a phase of this round or the last has reached."""
+        share = max(self._shares.get(number, 0), max(len(nodes), 1) / max(connected, len(nodes), 1))
         self._shares = {number - 1: self._shares.get(number - 1, 0), number: share}
-        return max(self._shares.values()), self._returns / max(self._messages, 1)
+        return max(self._shares.values())
 
     def open(self, transfer: Transfer) -> None:
         arrays = transfer.model.arrays

@@ -8,30 +8,31 @@ An adapter calls, for each phase of a round:
     close      when no more are awaited
 """
 
-import math
+import secrets
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
+from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
 from m22_flwr.errors import SettingsError
-from m22_flwr.exchange.answers import Receipt
+from m22_flwr.exchange.answers import Receipt, with_state
+from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.instructions import Instructions
+from m22_flwr.exchange.server import state
 from m22_flwr.exchange.server.accounts import Accounts
 from m22_flwr.exchange.server.downlink import Downlink
 from m22_flwr.exchange.server.holdings import Delivery
-from m22_flwr.exchange.server.replies.checks import Checked, Sinks, check
+from m22_flwr.exchange.server.replies.checks import Checked, check
 from m22_flwr.exchange.server.replies.summing import Sum
 from m22_flwr.exchange.server.table import EVALUATE, TRAIN, Answer, Table, Transfer, Try
 from m22_flwr.exchange.server.training import TrainingRound
 from m22_flwr.exchange.server.tries import Next, Tries
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.planner.planner import Planner
-from m22_flwr.planner.record import Record
 from m22_flwr.planner.uplink import Aggregation, Situation
 from m22_flwr.store.lazy import Tensor
-from m22_flwr.store.scratch import Scratch
 
 #: Sends the last try of each transfer, and gives the answers that come within so many seconds.
 Send: TypeAlias = Callable[[Sequence[Transfer], float | None], Sequence[Answer]]
@@ -55,7 +56,7 @@ class Exchange:
         self.planner, self.table = planner, Table()
         self.accounts = Accounts(planner)
         self.downlink = Downlink(planner, initial)
-        self._tries, self._scratch = Tries(self.downlink.holdings), Scratch(math.inf)
+        self._tries = Tries(self.downlink.holdings)
         self._round, self._number = TrainingRound(), 0
         self._places: dict[int, int] = {}
         self._put_by: list[Outcome] = []
@@ -66,40 +67,36 @@ class Exchange:
         self.lock = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
-        """Of the last round's replies, only the measurements are kept."""
-        last = TrainingRound(sinks=Sinks(gauge=self._round.measurements()))
-        return vars(self) | {"_round": last, "_put_by": [], "lock": None}
+        """The last round's replies are left out, and so is what they have shown."""
+        return vars(self) | {"_round": TrainingRound(), "_put_by": [], "lock": None}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, lock=threading.RLock())
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, lock=threading.RLock())
 
     def state(self, *, copies: bool) -> dict[str, Any]:
         """What a later server needs to go on, as plain values and arrays."""
         with self.lock:
-            gauge, record = self._round.measurements(), self.planner.record
-            if gauge is not None:
-                record = self.planner.record_after(
-                    gauge.samples, gauge.decoded, gauge.strong_energy()
-                )
-            return {
-                "round": self._number,
-                "accounts": self.accounts.state(),
-                "record": vars(record),
-                "downlink": self.downlink.state() if copies else None,
-            }
+            self._learn()
+            downlink = self.downlink if copies else None
+            return state.saved(self._number, self.accounts.ledger, self.planner.price, downlink)
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, version: int, tree: dict[str, Any]) -> None:
         """The inverse of `state`, for an exchange that is new."""
         if self.has_begun or self.accounts.ledger.messages:
             raise SettingsError(
                 "load_state_dict() must come before the first round, and only once. Make a new "
                 "strategy or grid, and load into that."
             )
-        self._number = self.resumed_after = state["round"]
-        self.accounts.restore(state["accounts"])
-        self.planner.record = Record(**state["record"] | {"outliers": ()})
-        if state["downlink"] is not None:
-            self.downlink.restore(state["downlink"])
+        tree = state.upgraded(version, tree)
+        self._number = self.resumed_after = tree["round"]
+        self.accounts.restore(tree["ledger"])
+        self.planner.price = state.restored_price(tree["price"])
+        if tree["downlink"] is not None:
+            state.restore_downlink(self.downlink, tree["downlink"])
+
+    def count_on(self) -> None:
+        """Flower is about to count its rounds from 1 again."""
+        self.resumed_after, self._offset = self._number, None
 
     def numbered(self, flowers_round: int) -> int:
         """The round's number in the whole training. Flower counts from 1 again after a restart."""
@@ -142,47 +139,55 @@ class Exchange:
             self._number, self.has_begun = number, True
             if kind == TRAIN and self._round.is_ended_by(number, nodes):
                 self._begin_round(number, connected, sums=sums)
+            self._note_unanswered()
             self.table.expire(number)
-            self.downlink.begin_phase(nodes, connected)
+            self.downlink.begin_phase(evaluates=kind != TRAIN)
             self._places = self._round.places if kind == TRAIN else {}
             for node in nodes:
                 self._places.setdefault(node, len(self._places))
-            hearing, returning = self.accounts.audience(number, nodes, connected)
-            self.planner.situation = Situation(
-                round=number,
-                aggregation=aggregation,
-                nodes=max(len(self._places), 1),
-                hearing=hearing,
-                returning=returning,
-                reads_steps=not self.downlink.holdings.has_older_nodes,
-            )
+            self._situate(number, nodes, connected, aggregation)
 
     def open(self, transfer: Transfer, timeout: float | None) -> None:
         """Put a message into the table, with its instructions and its first try."""
         with self.lock:
             transfer.deadline = self.table.deadline(timeout)
             transfer.place = self._places.setdefault(transfer.node, len(self._places))
-            delivery = None
-            if transfer.model.arrays:
-                transfer.instructions = self._instructions(transfer)
+            delivery, model = None, transfer.model
+            if model.arrays and model is not self._round.model:
+                self._learn()
+            if model.arrays and transfer.kind == TRAIN and transfer.place == 0:
+                setting = self.planner.uplink_setting(transfer.round, transfer.node)
+                self.planner.check_promise(setting, model.arrays)
             # A query may hold anything, and what is not the model must arrive as it is.
-            is_model = transfer.kind in (TRAIN, EVALUATE) or self.downlink.resembles(transfer.model)
-            if transfer.model.arrays and is_model and self.planner.downlink is not None:
-                delivery = self.downlink.first_try(
-                    transfer.node, transfer.round, transfer.model, transfer.place
-                )
-            if transfer.kind == TRAIN and transfer.instructions and transfer.instructions.policy:
-                self.downlink.training.subspace = transfer.instructions.policy.subspace
+            is_model = transfer.kind in (TRAIN, EVALUATE) or self.downlink.resembles(model)
+            if model.arrays and is_model and self.planner.downlink is not None:
+                delivery = self.downlink.first_try(transfer.node, model)
+            if model.arrays:
+                transfer.instructions = self._instructions(transfer)
             self.table.add(transfer)
             self.accounts.open(transfer)
             self._add_try(transfer, delivery)
+
+    def publish(
+        self,
+        model: GlobalModel,
+        number: int,
+        nodes: Collection[int],
+        connected: int,
+        aggregation: Aggregation,
+    ) -> None:
+        """Follow the server to a model before it is sent, for a caller that needs its sketches."""
+        with self.lock:
+            self._situate(number, nodes, connected, aggregation)
+            if self.planner.downlink is not None:
+                self.downlink.advance(model, min(nodes))
 
     def rehearse(self, transfer: Transfer) -> None:
         """Raise now for settings that cannot work, where `open` would only fail a single node."""
         if transfer.model.arrays:
             setting = self.planner.uplink_setting(transfer.round, transfer.node)
             if transfer.kind == TRAIN:
-                self.planner.uplink(setting, transfer.model.arrays, transfer.node)
+                self.planner.uplink(setting, transfer.model.arrays, None)
             if self.planner.downlink is not None:
                 self.planner.downlink_setting(transfer.round, transfer.node, transfer.model.arrays)
 
@@ -222,18 +227,38 @@ class Exchange:
         with self.lock:
             self.accounts.close(number, list(self.table))
 
+    def _situate(
+        self, number: int, nodes: Collection[int], connected: int, aggregation: Aggregation
+    ) -> None:
+        self.planner.situation = Situation(
+            round=number,
+            aggregation=aggregation,
+            nodes=max(len(self._places), 1),
+            participation=self.accounts.participation(number, nodes, connected),
+        )
+
     def _begin_round(self, number: int, connected: int, *, sums: bool) -> None:
         """The planner learns from the last round, and its ledger entries are closed."""
-        if gauge := self._round.measurements():
-            strong, are_all = gauge.strong_energy(), gauge.has_seen_all
-            self.planner.learn(gauge.samples, gauge.decoded, strong, are_all=are_all)
+        self._learn()
         self.accounts.close(number, [each for each in self.table if each.round != number])
         self._round = TrainingRound(
             number=number,
             connected=connected,
             sums=sums and self._unused_sums < _MOST_UNUSED_SUMS,
-            scratch=self._scratch,
+            errors=self.total.errors if self.total else {},
         )
+
+    def _learn(self) -> None:
+        """Give the planner what this round's replies have shown, once."""
+        sinks = self._round.sinks
+        if sinks.gauge and (reading := sinks.gauge.reading()):
+            self.planner.learn(reading)
+            self._round.sinks = replace(sinks, gauge=None)
+
+    def _note_unanswered(self) -> None:
+        for transfer in self.table:
+            if delivery := transfer.tries[-1].delivery:
+                self.downlink.holdings.miss(transfer.node, delivery)
 
     def _follow(
         self,
@@ -297,12 +322,6 @@ class Exchange:
         if transfer is not None:
             self.table.remove(transfer)
         checked = check(self._number, answer, transfer, self._round.sinks_for(transfer))
-        if answer.kind == TRAIN and checked.entry.used:
-            self.downlink.training.add(
-                checked.untouched, checked.linear, checked.factors, answer.weight
-            )
-            if not checked.is_measured:
-                self._round.note_unmeasured()
         if Receipt.HAS_BASE in (answer.receipt or Receipt(0)):
             self.accounts.note_base()
         checked = self.accounts.finish(self._number, answer, transfer, checked)
@@ -317,7 +336,7 @@ class Exchange:
         return self.downlink.inquiry() if step is Next.INQUIRY else self._serve(transfer)
 
     def _serve(self, transfer: Transfer) -> Delivery | None:
-        return self.downlink.serve(transfer.node, transfer.round, transfer.model, transfer.place)
+        return self.downlink.serve(transfer.node, transfer.model)
 
     def _add_try(self, transfer: Transfer, delivery: Delivery | None) -> None:
         size = len(delivery.blob) if delivery else transfer.model.plain_bytes
@@ -328,17 +347,20 @@ class Exchange:
         planner, model, number = self.planner, transfer.model, transfer.round
         setting = planner.uplink_setting(number, transfer.node)
         if transfer.kind == TRAIN:
-            plan = self._round.plan(planner, setting, transfer)
+            down = planner.downlink and planner.downlink_setting(
+                number, transfer.node, model.arrays
+            )
+            history = self.downlink.history if isinstance(down, Adaptive) else None
+            plan = self._round.plan(planner, setting, model, history)
             sampled, connected = len(self._round.places), self._round.connected
             feedback = planner.feedback(setting).for_fleet(sampled=sampled, connected=connected)
         else:
             plan, feedback = planner.other_reply(setting), FeedbackSettings(0.0)
         return Instructions(
             round=number,
-            codec=plan.codec._seeded(number, transfer.place + 1, model.checksum),
-            older_codec=planner.older_codec(setting, plan),
+            tag=with_state(secrets.randbits(32), 0),
+            codec=plan.codec._seeded(number, transfer.place + 1, model.seed),
             feedback=feedback,
             policy=plan.policy,
-            projects=plan.reply_noise is not None,
-            tells_concentration=plan.reply_noise is not None,
+            noise=plan.noise,
         )

@@ -1,268 +1,228 @@
-"""A blob for each message, built on the best reference that its node holds."""
+"""A blob for each message: the step from what its node holds to the newest version."""
 
-import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 from m22_flwr.adaptive import Adaptive
-from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.noise import derived_seed
-from m22_flwr.codecs import Codec
-from m22_flwr.codecs.tensors.measures import is_identical, raw_bytes
+from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.layout import float_count, layout_text
+from m22_flwr.codecs import Codec, M22Plus
+from m22_flwr.codecs.payload import MAX_RATE
+from m22_flwr.codecs.tensors.measures import difference, is_identical, raw_bytes
 from m22_flwr.errors import BudgetError
 from m22_flwr.exchange.global_model import GlobalModel
-from m22_flwr.exchange.server.holdings import Copies, Delivery, Holding, Holdings, Reads, ServerCopy
+from m22_flwr.exchange.server.holdings import Delivery, Holding, Holdings, Reads
 from m22_flwr.log import logger
-from m22_flwr.model.matching.matcher import aligned
-from m22_flwr.planner.constants import MOST_DRAWS
-from m22_flwr.planner.downlink import DownlinkPlan, Option, is_worth_an_inquiry
+from m22_flwr.planner.constants import LEAST_BYTES
+from m22_flwr.planner.downlink import Spacings, keeps_version
 from m22_flwr.planner.planner import Planner
-from m22_flwr.references import blob_v1, coding
-from m22_flwr.references.blob import Blob
-from m22_flwr.references.coding import Reference
-from m22_flwr.references.history import History, Training
-from m22_flwr.references.steps import Step
+from m22_flwr.planner.probe import first_values, measured_share
+from m22_flwr.reply.encoding import encode_model, route_model
+from m22_flwr.reply.matcher import aligned
+from m22_flwr.reply.policy import Policy
 from m22_flwr.store.base import Listing
+from m22_flwr.store.lazy import whole
+from m22_flwr.versions.blob import Blob
+from m22_flwr.versions.history import History
+from m22_flwr.versions.kinds import Kind
+from m22_flwr.versions.publication import Publication
+from m22_flwr.versions.step import write_step
+from m22_flwr.versions.version import Model, Version, all_values, exactly, new_name, values_of
 
-# The ledger's word for each reference.
-_WAYS = {"copy": "change", "base": "base", "nothing": "whole"}
+# A blob's header and lengths, around a codec's payload.
+_ENVELOPE_BYTES = 32
 
 
 class Downlink:
-    """Encodes a model once for all nodes that hold the same reference.
+    """Codes each step once, for all nodes that hold the same version.
 
     `initial` is the model that nodes may hold as their base. By default it is the first one sent.
     """
 
     def __init__(self, planner: Planner, initial: Tensors | None) -> None:
-        self.holdings = Holdings()
-        self.training = Training()
-        self._planner, self._copies = planner, Copies()
-        self._history, self._identity = History(), ""
-        self._initial, self._listing = initial or {}, Listing({}, {})
-        self._first_round, self._asks_for_bases = 1, True
-        #: The errors of the newest version's copies, by their names.
-        self._errors: dict[int, Mapping[str, Array]] = {}
-        self._made: dict[object, tuple[int, dict[int, Delivery]]] = {}
+        self.holdings, self.history = Holdings(), History()
+        self.initial, self._listing = initial or {}, Listing({}, {})
+        #: The version that a restored server had published last.
+        self.restored: Version | None = None
+        self._planner, self._model = planner, GlobalModel({})
+        #: Counts the distinct models. Tensors that equal the initial ones had these kinds at first.
+        self._number = 0
+        self._first_kinds: dict[str, Kind] = {}
+        self._publications: dict[object, Publication] = {}
+        #: For one phase of a round: the versions with their errors, and the blobs.
+        self._versions: dict[object, tuple[Version, Tensors]] = {}
+        self._made: dict[object, Delivery] = {}
+        self._asks_for_bases, self._evaluates = True, False
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_made": {}, "_errors": {}}
-
-    def state(self) -> dict[str, Any] | None:
-        """None if no model has gone down yet."""
-        if self._history.version < 0:
-            return None
-        return {
-            "history": self._history.state(),
-            "identity": self._identity,
-            "initial": self._initial if self.holdings.has_bases else {},
-            "first_round": self._first_round,
-            "training": self.training.state(),
-            **self.holdings.state(),
-        }
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._history.restore(state["history"])
-        self._identity, self._first_round = state["identity"], state["first_round"]
-        self._initial = state["initial"] or aligned(self._initial, self._history.model)
-        self._listing = Listing.of(self._initial)
-        self.training.restore(state["training"])
-        self.holdings.restore(state, self._copies)
-
-    def begin_phase(self, nodes: Collection[int], connected: int) -> None:
-        """Let go of what was encoded for the last one. All of these nodes are treated alike."""
-        self._made, self._asks_for_bases = {}, self.holdings.has_bases is not False
-        self.holdings.expect(nodes, connected)
+    def begin_phase(self, *, evaluates: bool) -> None:
+        """Let go of what was coded for the last one. All its nodes are treated alike."""
+        self._versions, self._made, self._evaluates = {}, {}, evaluates
+        self._asks_for_bases = self.holdings.has_bases is not False
+        self.holdings.trim(self.initial)
 
     def resembles(self, model: GlobalModel) -> bool:
         """Whether these arrays are mostly tensors of the model, by name and shape."""
-        known = self._history.model
+        known = self.history.model
         alike = {n: t for n, t in model.arrays.items() if n in known and known[n].shape == t.shape}
         return 2 * raw_bytes(alike) > raw_bytes(model.arrays)
 
-    def first_try(self, node: int, number: int, model: GlobalModel, place: int) -> Delivery | None:
+    def advance(self, model: GlobalModel, node: int) -> None:
+        """Follow the server to the `model` that it sends to this node."""
+        if model is self._model:
+            return
+        arrays, history, is_first = model.arrays, self.history, not self._model.arrays
+        exact = set(filter(self._planner.rates.is_exact, arrays))
+        plan = self._planner.sketch(arrays, node, was_sketched=history.plan is not None)
+        self._number += history.advance(arrays, exact, plan, model.seed)
+        self._model, self._versions, self._made = model, {}, {}
+        if is_first:
+            self._find_initial(arrays)
+        # A resumed server lists only what its own base has, and that may be little of the model.
+        self.holdings.layout = {**arrays, **self._listing.layout}
+
+    def first_try(self, node: int, model: GlobalModel) -> Delivery | None:
         """An inquiry for a node that may have a base, or else what `serve` gives."""
-        self._advance(number, model)
+        self.advance(model, node)
         holding = self.holdings[node]
-        is_new = holding.base is None and holding.reads in (Reads.UNKNOWN, Reads.BLOBS)
-        may_gain = is_new and holding.copy is None and self._asks_for_bases
-        if may_gain and is_worth_an_inquiry(self._listing.layout):
+        is_new = holding.base is None and holding.version is None
+        may_gain = is_new and holding.reads is not Reads.ARRAYS and self._asks_for_bases
+        if may_gain and float_count(self._listing.layout) > LEAST_BYTES:
             return self.inquiry(self._listing)
-        return self.serve(node, number, model, place)
+        return self.serve(node, model)
 
     @staticmethod
     def inquiry(listing: Listing | None = None) -> Delivery:
         """A blob that any node with M22 answers, without running its app."""
-        blob = Blob(name=_new_name(), is_inquiry=True, base=listing or Listing({}, {}))
-        return Delivery(
-            way="inquiry", name=blob.name, blob=blob.pack(), listed=(*blob.base.layout,)
-        )
+        blob = Blob(name=new_name(), is_inquiry=True, base=listing or Listing({}, {}))
+        listed = tuple(blob.base.layout)
+        return Delivery(way="inquiry", name=blob.name, blob=blob.pack(), listed=listed)
 
-    def serve(self, node: int, number: int, model: GlobalModel, place: int) -> Delivery | None:
+    def serve(self, node: int, model: GlobalModel) -> Delivery | None:
         """The blob for this node, or None if it must get plain arrays."""
-        holding = self.holdings[node]
+        holding, planner = self.holdings[node], self._planner
         if holding.reads is Reads.ARRAYS:
             return None
-        setting = self._planner.downlink_setting(number, node, model.arrays)
-        copy_name = holding.copy and holding.copy.name
-        key = (
-            model.identity,
-            repr(setting),
-            holding.reads is Reads.BLOBS_V1,
-            holding.reads_steps,
-            copy_name,
-            holding.base,
-        )
-        draws, made = self._made.get(key, (1, {}))
-        if place % draws not in made:
-            self._advance(number, model)
-            draws, delivery = self._make(holding, number, model, setting, place)
-            made[place % draws] = delivery
-            self._made[key] = draws, made
-        return made[place % draws]
+        self.advance(model, node)
+        setting = planner.downlink_setting(planner.situation.round, node, model.arrays)
+        keep = keeps_version(planner.situation, planner.last_round) or holding.version is not None
+        key = repr(setting), holding.version, holding.base or None, keep
+        if key not in self._made:
+            self._made[key] = self._make(holding, setting, keep=keep)
+        return self._made[key]
 
-    def _advance(self, number: int, model: GlobalModel) -> None:
-        """Make `model` the newest version in the history."""
-        if self._history.version < 0:
-            self._begin(number, model)
-        if model.identity != self._identity:
-            self._identity = model.identity
-            self._history.advance(model.arrays, self.training)
-            self.training, self._errors = Training(self.training.subspace), {}
-        # A resumed server lists only what its own base has, and that may be little of the model.
-        self.holdings.layout = {**self._history.model, **self._listing.layout}
-
-    def _begin(self, number: int, model: GlobalModel) -> None:
-        """Start the history at the server's base if `model` has moved on from it, or at `model`."""
-        base = aligned(self._initial, model.arrays)
-        if self._initial and not base:
+    def _find_initial(self, model: Tensors) -> None:
+        """It is the server's base if `model` has moved on from that, or else `model` itself."""
+        base = aligned(self.initial, model)
+        if self.initial and not base:
             logger.warning("M22: the server's base= has no tensor of the model, and is not used.")
-        if all(is_identical(tensor, model.arrays[name]) for name, tensor in base.items()):
-            self._initial, self._identity, self._first_round = model.arrays, model.identity, number
-        else:
-            self._initial = base
-        self._listing = Listing.of(self._initial)
-        self._history.advance(self._initial, Training())
-        # A checkpoint has come of training in the subspace that this run holds again.
-        self.training.subspace = self._planner.last.policy.subspace if self._planner.last else None
+        unmoved = {name for name, tensor in base.items() if is_identical(tensor, model[name])}
+        self.initial = base if len(unmoved) < len(base) else model
+        self._listing = Listing.of(self.initial)
+        names = unmoved if self.initial is base else model
+        self._first_kinds = {name: self.history.tracks[name].kind for name in names}
 
-    def _make(
-        self,
-        holding: Holding,
-        number: int,
-        model: GlobalModel,
-        setting: Adaptive | Codec,
-        place: int,
-    ) -> tuple[int, Delivery]:
-        """The count of draws for this reference, and the one for this place."""
-        copy, lossless = holding.copy, isinstance(setting, Codec) and setting.lossless
-        if copy is not None and copy.identity == model.identity and (copy.shared or not lossless):
-            name = copy.name
-            blob = Blob(
-                name=name, copy=name, keep=True, shared=copy.shared, checksum=model.checksum
-            )
-            error = self._errors.get(name, {})
-            return 1, Delivery(way="kept", name=name, blob=blob.pack(), copy=copy, error=error)
-        references = self._references(holding, number)
-        may_step = holding.reads_steps and isinstance(setting, Adaptive) and not setting.max_rate
-        split = partial(coding.split, lossless=lossless, may_step=may_step)
-        options = [
-            Option(kind=kind, ways=split(model.arrays, reference, self._history), age=age)
-            for kind, (reference, age) in references.items()
-        ]
-        plan = self._planner.message(setting, model.arrays, options)
-        reference, step = references[plan.option.kind][0], None
-        if shapes := {name: tensor.shape for name, tensor in plan.option.ways.stepped.items()}:
-            step = self._history.steps.sum_after(reference.version, shapes)
-            if step is None:  # Their files are gone, and the log has forgotten them.
-                return self._make(holding, number, model, setting, place)
+    def _make(self, holding: Holding, setting: Adaptive | Codec, *, keep: bool) -> Delivery:
+        """A step to the published model. Under a codec, or above a cap, a coded change instead."""
+        held, base = holding.version, holding.base or frozenset()
+        start = held.tensors if held else exactly(self._base(base))
+        is_exact = isinstance(setting, Codec) and setting.lossless
+        cap = setting.max_rate if isinstance(setting, Adaptive) else None
+        codec = M22Plus(rate=cap) if cap else None if is_exact else setting
+        has_own_copy = held is not None and not held.is_reproducible
+        is_behind = held.number < self._number if held else self._has_left(base)
+
+        if isinstance(codec, Codec) and held and not is_behind:
+            return self._delivery(held, held, start, Blob(name=held.name), keep=True)
+        if not (isinstance(codec, Codec) and is_behind and (has_own_copy or not cap)):
+            stepped = self._step(None if has_own_copy else held, base, setting, keep=keep)
+            fits = not cap or 8 * len(stepped.blob) <= cap * float_count(self._model.arrays)
+            if fits or stepped.way == "whole":
+                return stepped
+        assert isinstance(codec, Codec)
+        age = 1 if cap else self._number - (held.number if held else 1)
         try:
-            delivery = self._encode(holding, number, model, plan, reference.arrays, place, step)
-            return plan.draws, delivery
-        except BudgetError:  # The few tensors that have changed cannot meet the user's rate.
-            plan = self._planner.message(setting, model.arrays, options[-1:])
-            return plan.draws, self._encode(holding, number, model, plan, {}, place)
+            return self._change(held, start, codec, max(age, 1), keep=keep)
+        except BudgetError:  # What has changed cannot meet the user's rate.
+            return self._step(None, frozenset(), setting, keep=keep)
 
-    def _references(self, holding: Holding, number: int) -> dict[str, tuple[Reference, int]]:
-        """What the node can build on, each with its age in rounds."""
-        found = {}
-        # Changes in a subspace would never repair a copy that has proved too coarse.
-        copy, finer = holding.copy, self._planner.record.finer_bits
-        if copy is not None and copy.finer_bits + 1 > finer and (arrays := copy.load()) is not None:
-            age = min(self._history.version - copy.version, number - copy.round)
-            found["copy"] = Reference(arrays, copy.version), max(age, 1)
-        if holding.base:
-            base = {name: t for name, t in self._initial.items() if name in holding.base}
-            found["base"] = Reference(base, 0), max(number - self._first_round, 1)
-        return found | {"nothing": (Reference(), 1)}
-
-    def _encode(
-        self,
-        holding: Holding,
-        number: int,
-        model: GlobalModel,
-        plan: DownlinkPlan,
-        reference: Tensors,
-        place: int,
-        step: Step | None = None,
+    def _step(
+        self, held: Version | None, base: frozenset[str], setting: Adaptive | Codec, *, keep: bool
     ) -> Delivery:
-        kind, codecs, is_v1 = plan.option.kind, plan.codecs, holding.reads is Reads.BLOBS_V1
-        held = holding.copy if kind == "copy" else None
-        # It must not depend on which node asks first: the `Strategy` API asks from threads.
-        draw = held.seed if held else place % plan.draws
-        seed = derived_seed("downlink", model.checksum, number, draw)
-        codecs = replace(
-            codecs,
-            folded=codecs.folded._seeded(seed, "folded"),
-            changed=codecs.changed._seeded(seed, "changed"),
-            whole=codecs.whole._seeded(seed, "whole"),
-            stepped=codecs.stepped._seeded(seed, "stepped"),
+        version, errors = self._published(base, setting)
+        start = held.tensors if held else exactly(self._base(base))
+        sections, is_used = ([], True) if held is version else write_step(start, version.tensors)
+        is_exact = isinstance(setting, Codec) and setting.lossless
+        blob = Blob(name=version.name, is_exact=is_exact, step=sections)
+        held, start = (held, start) if is_used else (None, {})
+        return replace(self._delivery(version, held, start, blob, keep=keep), errors=errors)
+
+    def _change(
+        self, held: Version | None, start: Model, codec: Codec, age: int, *, keep: bool
+    ) -> Delivery:
+        """The user's codec on x − w. Its rate is for each model that the node has missed."""
+        if codec._rate:
+            codec = codec.with_rate(min(codec._rate * age, MAX_RATE))
+        codec = codec._seeded("downlink", self._model.seed, self._number)
+        policy = Policy(
+            rates=self._planner.rates, shared=False, least_error=True, spent=_ENVELOPE_BYTES
         )
-        keep = plan.keep and not is_v1 and (plan.is_shared or self._copies.has_room(model.arrays))
-        blob = Blob(
-            name=_new_name(),
-            copy=held.name if held else 0,
-            base=self._listing.only(reference if kind == "base" else ()),
-            keep=keep,
-            shared=codecs.whole.lossless,
-            checksum=model.checksum,
-        )
-        new = ServerCopy(
-            name=blob.name,
-            identity=model.identity,
-            version=self._history.version,
-            round=number,
-            shared=blob.shared,
-            seed=seed,
-            finer_bits=held.finer_bits if held else self._planner.record.finer_bits,
-        )
-        hold = partial(self._copies.hold, new)
-        is_measured = self._planner.last is not None and (
-            not held or plan.is_shared or place < MOST_DRAWS
-        )
-        blob, _, error = coding.encode(
-            model.arrays,
-            reference,
-            plan.option.ways,
-            codecs,
-            blob,
-            hold,
-            step=step,
-            measures=is_measured,
-            reads_version_3=holding.reads_steps,
-        )
-        copy = new if blob.keep else None
-        if copy and error:
-            self._errors[blob.name] = error
-        data = blob_v1.pack_whole(blob) if is_v1 else blob.pack()
-        listed = tuple(blob.base.layout)
+        routing = route_model(self._model.arrays, whole(all_values(start)), codec, policy)
+        encoded = encode_model(routing, codec, decoded=True)
+        version = Version(exactly(whole(encoded.model())), self._number, is_reproducible=False)
+        blob = Blob(name=version.name, payload=encoded.payload)
+        return self._delivery(version, held, start, blob, keep=keep)
+
+    def _delivery(
+        self, version: Version, held: Version | None, start: Model, blob: Blob, *, keep: bool
+    ) -> Delivery:
+        """`blob` leads to `version` from `start`, which is that of `held`, a base, or nothing."""
+        old, new = ({n: t.like for n, t in each.items()} for each in (start, version.tensors))
+        listing = self._listing.only(() if held else start)
+        layout = None if layout_text(old) == layout_text(new) else new
+        blob = replace(blob, held=held.name if held else 0, keep=keep, base=listing, layout=layout)
+        way = "kept" if held is version else "change" if held else "base" if start else "whole"
         return Delivery(
-            way=_WAYS[kind], name=blob.name, blob=data, listed=listed, copy=copy, error=error
+            way=way,
+            name=version.name,
+            blob=blob.pack(),
+            listed=tuple(listing.layout),
+            version=version,
+            keep=keep,
         )
 
+    def _published(
+        self, base: frozenset[str], setting: Adaptive | Codec
+    ) -> tuple[Version, Tensors]:
+        """The newest version for nodes with this base, and the first values of its errors."""
+        is_exact = isinstance(setting, Codec) and setting.lossless
+        quality = "exact" if is_exact else getattr(setting, "quality", "normal")
+        if (key := (base, quality)) not in self._publications:
+            unmoved = base & self._first_kinds.keys()
+            roots = {name: (self.initial[name], self._first_kinds[name]) for name in unmoved}
+            self._publications[key] = Publication(roots, self.restored)
+        if key not in self._versions:
+            price, rates, tracks = self._planner.price, self._planner.rates, self.history.tracks
+            spacings = None
+            if not is_exact:
+                spacings = Spacings(quality, price, rates, tracks, evaluates=self._evaluates)
+            version = self._publications[key].publish(self.history, spacings, self._number)
+            self._versions[key] = version, {} if self._evaluates else self._errors(version)
+        return self._versions[key]
 
-def _new_name() -> int:
-    """Random, so that no two runs or restarts share one. 0 stands for no copy."""
-    return 1 + secrets.randbits(62)
+    def _errors(self, version: Version) -> Tensors:
+        model, share = self._model.arrays, measured_share(self._model.arrays)
+        tracks, tensors = self.history.tracks, version.tensors
+        return {
+            name: difference(*(first_values(t, share) for t in (values_of(tensors, name), tensor)))
+            for name, tensor in model.items()
+            if tensors[name].rounded and not (tensors[name].open or tracks[name].kind.is_vector)
+        }
+
+    def _base(self, names: Collection[str]) -> Tensors:
+        return {name: tensor for name, tensor in self.initial.items() if name in names}
+
+    def _has_left(self, base: frozenset[str]) -> bool:
+        """Whether a base has most of the model, which has moved on from it."""
+        model, own = self._model.arrays, self._base(base)
+        has_moved = self._number > 1 or self.initial is not model
+        return has_moved and own.keys() >= model.keys()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from m22_flwr.arrays import Tensors
-from m22_flwr.exchange.answers import Receipt, Refusal, make_tag, memory_state
+from m22_flwr.exchange.answers import Receipt, Refusal, with_state
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server.holdings import Delivery
@@ -68,9 +68,8 @@ class Transfer:
     is_listed: bool = False
 
     def has_tag(self, tag: int | None) -> bool:
-        if tag is None:
-            return False
-        return tag == make_tag(self.round, self.model.checksum, memory_state(tag))
+        own = self.instructions
+        return own is not None and tag is not None and with_state(tag, 0) == own.tag
 
 
 @dataclass(kw_only=True, eq=False)

@@ -1,7 +1,8 @@
 """What follows an answer: the end of its transfer, or which try comes next.
 
 the node says                   what follows
-it lacks a reference            a blob that builds on what it has; in the end, plain arrays
+it has another protocol         the end: the error names both versions
+it lacks a version or a base    a blob that builds on what it has; in the end, plain arrays
 an error, and it has M22        the end: the error is the app's own
 an error, and it is unknown     an inquiry, which runs no app. If that is answered, the error
                                 was the app's own. If not, plain arrays
@@ -14,7 +15,7 @@ from enum import Enum, auto
 from m22_flwr.exchange.server.holdings import Holdings, Reads
 from m22_flwr.exchange.server.table import Answer, Transfer
 from m22_flwr.log import Once
-from m22_flwr.references.blob_v1 import NEEDS_MODEL
+from m22_flwr.protocol import mismatch
 
 # After so many tries, the model goes as plain arrays.
 _MOST_BLOBS = 3
@@ -46,6 +47,9 @@ class Tries:
         if answer.receipt is not None:
             self._holdings.confirm(node, delivery, answer.receipt)
             return Next.END
+        if answer.refusal and (text := mismatch(node=answer.refusal.protocol)):
+            answer.error, transfer.unexplained = text, None
+            return Next.END
         if answer.refusal is not None:
             self._holdings.refuse(node, delivery, answer.refusal)
             if transfer.unexplained:
@@ -59,11 +63,6 @@ class Tries:
                 return Next.PLAIN
             self._holdings.confirm(node, delivery, None)
             return Next.END
-        # A released node has no other way to say that it cannot build its model.
-        if NEEDS_MODEL in answer.error and not answer.is_guessed:
-            was_known, holding.reads = holding.reads is Reads.BLOBS_V1, Reads.BLOBS_V1
-            holding.copy, holding.base, transfer.unexplained = None, frozenset(), None
-            return Next.PLAIN if was_known else Next.BLOB
         if delivery.way == "inquiry":
             return Next.PLAIN
         if holding.reads is not Reads.UNKNOWN:
@@ -80,7 +79,7 @@ class Tries:
             holding.reads, holding.strikes = Reads.ARRAYS, holding.strikes + 1
             text = "M22: node %d cannot read a compressed model, and gets plain arrays."
             self._once.log("plain", logging.INFO, text, transfer.node)
-        # A node that writes today's payloads has M22, and may have failed by chance.
-        is_current = answer.payload is not None and not answer.payload.startswith(b"M22\1")
-        if is_current and holding.reads is Reads.ARRAYS and holding.strikes < _STRIKES:
+        # A node that writes a payload has M22, and may have failed by chance.
+        has_m22 = answer.payload is not None
+        if has_m22 and holding.reads is Reads.ARRAYS and holding.strikes < _STRIKES:
             holding.reads = Reads.UNKNOWN

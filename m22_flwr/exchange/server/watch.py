@@ -44,12 +44,6 @@ class Watch:
         self._non_finite |= checked.non_finite
         if checked.report is not None:
             self._reports.append(Checked(checked.entry, None, checked.report, checked.worst))
-        elif checked.restored is not None and self._planner.rates.pairs:
-            text = (
-                "M22: node %d has an old release, which ignores tensor_rates and compresses all "
-                "tensors alike. Upgrade m22-flwr there."
-            )
-            self._once.log("old", logging.WARNING, text, checked.entry.node)
 
     def entry(self, entry: LedgerEntry) -> None:
         if entry.status in ("reshaped", "mismatched"):

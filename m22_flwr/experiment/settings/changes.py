@@ -5,7 +5,7 @@ from typing import Any
 
 from m22_flwr.adaptive import Adaptive
 from m22_flwr.experiment.settings.codec_choice import DOWNLINK, UPLINK
-from m22_flwr.planner.planner import default_codec
+from m22_flwr.codecs import M22Plus
 
 
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -20,7 +20,7 @@ def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
         dropped |= {old for new, old in ((rate, keep), (keep, rate)) if new in changes}
         fixing = direction.foreign_knobs(Adaptive.name) | {f"{direction.prefix}m-schedule"}
         if str(base.get(direction.key)).lower() == Adaptive.name and fixing & changes.keys():
-            changes.setdefault(direction.key, default_codec().name)
+            changes.setdefault(direction.key, M22Plus.name)
         if direction.key in changes:
             dropped |= direction.foreign_knobs(changes[direction.key])
     if "m" in dropped or "m" in changes:

@@ -10,10 +10,9 @@ from typing import Any, TypeAlias
 
 from m22_flwr.adaptive import Adaptive
 from m22_flwr.checks import suggestion
-from m22_flwr.codecs import Codec, codec_from_settings
+from m22_flwr.codecs import Codec, M22Plus, codec_from_settings
 from m22_flwr.codecs.base import CODECS
 from m22_flwr.errors import SettingsError
-from m22_flwr.planner.planner import default_codec
 
 Choice: TypeAlias = Codec | Adaptive
 
@@ -109,7 +108,7 @@ def build_codecs(
     knobs = {key: x for key, x in given.items() if key not in (UPLINK.key, DOWNLINK.key)}
     down = {key: knobs.pop(key) for key in list(knobs) if key.startswith(DOWNLINK.prefix)}
     choices, problems = {}, []
-    for direction, default, own in ((UPLINK, default_codec().name, knobs), (DOWNLINK, WHOLE, down)):
+    for direction, default, own in ((UPLINK, M22Plus.name, knobs), (DOWNLINK, WHOLE, down)):
         try:
             choice = direction.build(given.get(direction.key, default), own, other_keys)
             if choice is not None and direction == UPLINK:

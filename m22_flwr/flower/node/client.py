@@ -67,9 +67,11 @@ class M22Client(NumPyClient):
         """Train the wrapped client, and return the payload as the only array."""
         if wire.CONFIG_KEY not in config:
             return self.client.fit(parameters, config)
-        config, turn = dict(config), self._turn or start_turn(self.context, self._base)
+        config = dict(config)
+        settings = config.pop(wire.CONFIG_KEY)
+        turn = self._turn or start_turn(self.context, self._base, settings, is_training=True)
         given = {str(index): typed(tensor) for index, tensor in enumerate(parameters)}
-        start = turn.begin(config.pop(wire.CONFIG_KEY), self._received or given)
+        start = turn.begin(self._received or given)
         # Many clients train in place, so they never get the arrays that the update is taken from.
         own = given.values() if start is self._received else (t.copy() for t in start.values())
         arrays, examples, metrics = self.client.fit(list(own), config)
@@ -121,14 +123,16 @@ class M22Client(NumPyClient):
         """`call` with a whole model."""
         if ins.parameters.tensor_type != wire.MODEL_STYPE:
             return call(ins)
-        self._turn = turn = start_turn(self.context, self._base)
+        is_fit = isinstance(ins, FitIns)
+        settings = ins.config.get(wire.CONFIG_KEY) if is_fit else None
+        self._turn = turn = start_turn(self.context, self._base, settings, is_training=is_fit)
         try:
             model = turn.receive(b"".join(ins.parameters.tensors))
             whole = Parameters(list(map(npy.to_npy, model.values())), wire.NUMPY_STYPE)
             self._received = dict(zip(map(str, count()), model.values(), strict=False))
             result = call(replace(ins, parameters=whole))
         except RefusedError as error:
-            return cast(Res, refused_result(error, is_fit=isinstance(ins, FitIns)))
+            return cast(Res, refused_result(error, is_fit=is_fit))
         finally:
             self._turn = self._received = None
         receipt = int(turn.receipt() or 0)

@@ -7,7 +7,6 @@ from typing import TypeAlias
 from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, MetricRecord, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
 from flwr.common import Code, EvaluateRes, FitRes, Parameters, Scalar, Status
-from flwr.common.constant import ErrorCode
 
 from m22_flwr.arrays import Tensors
 from m22_flwr.codecs.tensors.measures import TINY_BYTES, raw_bytes
@@ -74,7 +73,7 @@ class M22Mod:
         if main is None or (settings is None and blob_key is None):
             return call_next(message, context)
 
-        turn = start_turn(context, self._base)
+        turn = start_turn(context, self._base, settings, is_training=training is not None)
         if blob_key is not None:
             blob = b"".join(wire.record_bytes(content.array_records[main]).values())
             try:
@@ -83,7 +82,7 @@ class M22Mod:
                 return _refusal(message, error, main)
         if settings is not None:
             received = flattened(wire.numpy_records(content), main)  # Views, and so no second copy.
-            start = turn.begin(settings, received, is_training=training is not None)
+            start = turn.begin(received)
             if start is not received:
                 _put_model(content, start, main)
 
@@ -135,28 +134,23 @@ def check_base(base: object) -> None:
         )
 
 
-def start_turn(context: Context, base: Base | None) -> Turn:
+def start_turn(context: Context, base: Base | None, settings: object, *, is_training: bool) -> Turn:
     def load() -> object:
         return base(context) if callable(base) else base
 
-    return Turn(
-        context.node_id, NodeState(context), context.node_config, None if base is None else load
-    )
+    state, config = NodeState(context), context.node_config
+    return Turn(state, config, None if base is None else load, settings, is_training=is_training)
 
 
 def refused_result(error: RefusedError, *, is_fit: bool) -> FitRes | EvaluateRes:
     """A refusal on the `Strategy` API. Unlike an exception, a failed result names its node."""
-    metrics: dict[str, Scalar] = (
-        {wire.REFUSAL_KEY: error.refusal.to_text()} if error.refusal else {}
-    )
+    metrics: dict[str, Scalar] = {wire.REFUSAL_KEY: error.refusal.to_text()}
     if is_fit:
         return FitRes(Status(Code.FIT_NOT_IMPLEMENTED, str(error)), Parameters([], ""), 0, metrics)
     return EvaluateRes(Status(Code.EVALUATE_NOT_IMPLEMENTED, str(error)), 0.0, 0, metrics)
 
 
 def _refusal(message: Message, error: RefusedError, main: str) -> Message:
-    if error.refusal is None:
-        return Message(Error(ErrorCode.UNKNOWN, str(error)), reply_to=message)
     if main == "fitins.parameters":
         content = legacy_records().fitres_to_recorddict(refused_result(error, is_fit=True), False)
     elif main == "evaluateins.parameters":
@@ -187,12 +181,9 @@ def _compress(content: RecordDict, turn: Turn, sent_main: str, sent_keys: set[st
     records = wire.numpy_records(content)
     if (key := wire.model_key(content, sent_main)) not in records or key is None:
         return
-    if turn.takes_records:
-        records = {k: r for k, r in records.items() if k == key or raw_bytes(r) > TINY_BYTES}
-    else:
-        records = {key: records[key]}
+    records = {k: r for k, r in records.items() if k == key or raw_bytes(r) > TINY_BYTES}
     # A record that came under its own key beside the main one is coded against that.
-    is_main = key == sent_main or key not in sent_keys or not turn.takes_records
+    is_main = key == sent_main or key not in sent_keys
     if (payload := turn.finish(flattened(records, key if is_main else None))) is not None:
         content.update({other: ArrayRecord() for other in records})
         content[key] = wire.payload_record(payload)

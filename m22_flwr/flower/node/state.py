@@ -14,7 +14,7 @@ from m22_flwr.exchange.node.device import node_setting
 from m22_flwr.feedback import Memory
 from m22_flwr.flower import wire
 from m22_flwr.store import files
-from m22_flwr.store.files import Copy
+from m22_flwr.store.lazy import Stream
 
 RESIDUAL_KEY = "m22.memory"
 ORIGIN_KEY = "m22.memory-origin"
@@ -36,6 +36,8 @@ class NodeState:
         folder = node_setting(context.node_config, FOLDER_KEY)
         path = files.state_folder(None if folder is None else str(folder))
         self._files = files.Store(path, context.run_id, context.node_id, _cap(context))
+        #: The record of a version that is written, and not yet the node's own.
+        self._staged: ConfigRecord | None = None
 
     def load_memory(self) -> Memory | None:
         origin = self._state.config_records.get(ORIGIN_KEY, ConfigRecord())
@@ -70,43 +72,48 @@ class NodeState:
         self._state[SAMPLES_KEY] = wire.to_record(memory.samples)
         self._state[ORIGIN_KEY] = origin
 
-    def load_copy(self, wanted: int | None = None) -> Copy | None:
-        """A server that was restarted has a new run, and so the node a new `Context`."""
-        if wanted and COPY_KEY not in self._state:
-            if (total := self._files.inherit("copy", wanted)) is None:
-                return None
-            fields = {"lineage": wanted, "version": 0, "checksum": total}
-            self._state[COPY_KEY] = ConfigRecord({**fields})
-        record = self._state.config_records.get(COPY_KEY, ConfigRecord())
-        name, version, checksum = (record.get(k) for k in ("lineage", "version", "checksum"))
-        if not (isinstance(name, int) and isinstance(version, int) and isinstance(checksum, int)):
-            return None
-        if isinstance(data := record.get("data"), bytes):
-            arrays = files.parsed(np.frombuffer(data, np.uint8), checksum)
-        else:
-            arrays = self._files.read("copy", checksum)
-        return None if arrays is None else Copy(name, version, arrays)
+    def version_name(self) -> int:
+        """That of the node's copy, or 0."""
+        name = self._state.config_records.get(COPY_KEY, ConfigRecord()).get("name")
+        return name if isinstance(name, int) else 0
 
-    def store_copy(self, copy: Copy | None) -> bool:
-        """Replace the node's copy, and say whether it has one now."""
-        old = self._state.pop(COPY_KEY, None)
-        is_large = copy is not None and raw_bytes(copy.arrays) > MOST_CONTEXT_BYTES
-        if old is not None and "data" not in old and not is_large:
+    def load_version(self, name: int) -> Tensors | None:
+        """A server that was restarted has a new run, and so the node a new `Context`."""
+        if COPY_KEY not in self._state and (total := self._files.inherit("copy", name)) is not None:
+            self._state[COPY_KEY] = ConfigRecord({"name": name, "checksum": total})
+        if self.version_name() != name:
+            return None
+        record = self._state.config_records[COPY_KEY]
+        checksum = record.get("checksum")
+        return self._read(record, "copy", checksum) if isinstance(checksum, int) else None
+
+    def stage_version(self, arrays: Stream) -> Tensors | None:
+        """Write a version beside the node's copy, and return it as it lies there."""
+        if raw_bytes(arrays) <= MOST_CONTEXT_BYTES:
+            pieces = list(files.serialised(arrays))
+            data = b"".join(piece.data for piece in pieces)
+            self._staged = ConfigRecord({"checksum": files.total_of(pieces), "data": data})
+        elif (checksum := self._files.write("next-copy", arrays)) is not None:
+            self._staged = ConfigRecord({"checksum": checksum})
+        return None if self._staged is None else self._read(self._staged, "next-copy", None)
+
+    def commit_version(self, name: int) -> bool:
+        """Let the staged version replace the copy, and say whether the node has one now."""
+        old, new = self._state.pop(COPY_KEY, None), self._staged
+        if new is not None and "data" not in new:
+            new = new if self._files.rename("next-copy", "copy") else None
+        if new is not None and "data" not in new:
+            self._files.label("copy", name, int(str(new["checksum"])))
+        elif old is not None and "data" not in old:
             self._files.remove("copy")
-        if copy is None:
-            return False
-        checksum = (
-            self._files.write("copy", copy.arrays) if is_large else files.checksum(copy.arrays)
-        )
-        if checksum is None:
-            return False
-        record = ConfigRecord({"lineage": copy.name, "version": copy.version, "checksum": checksum})
-        if is_large:
-            self._files.label("copy", copy.name, checksum)
-        else:
-            record["data"] = b"".join(piece.data for piece in files.serialised(copy.arrays))
-        self._state[COPY_KEY] = record
-        return True
+        if new is not None:
+            self._state[COPY_KEY] = ConfigRecord({**new, "name": name})
+        return new is not None
+
+    def _read(self, record: ConfigRecord, slot: str, checksum: int | None) -> Tensors | None:
+        if isinstance(data := record.get("data"), bytes):
+            return files.parsed(np.frombuffer(data, np.uint8), checksum)
+        return self._files.read(slot, checksum)
 
     def _arrays(self, key: str) -> Tensors | None:
         record: ArrayRecord | None = self._state.array_records.get(key)

@@ -20,6 +20,7 @@ from m22_flwr.flower.node.mod import Base, M22Mod
 from m22_flwr.flower.secure import protocol
 from m22_flwr.flower.secure.pairing import VERSION_KEY
 from m22_flwr.flower.versions import make_message
+from m22_flwr.protocol import PROTOCOL
 from m22_flwr.store import npy
 
 # In the node's state: the run in which it has last been asked to train.
@@ -103,7 +104,7 @@ def _reply(message: Message, context: Context, app: ClientAppCallable) -> Messag
             return _masked(message, context, app)
     reply = secaggplus_mod(message, context, app)
     if stage == Stage.SETUP and VERSION_KEY in config:
-        protocol.stage_config(reply.content)[VERSION_KEY] = protocol.VERSION
+        protocol.stage_config(reply.content)[VERSION_KEY] = PROTOCOL
     return reply
 
 

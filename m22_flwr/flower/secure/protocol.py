@@ -8,8 +8,6 @@ from m22_flwr.arrays import Array
 from m22_flwr.errors import PayloadError
 from m22_flwr.exchange.secure.words import WORD_BITS
 
-#: The version of M22's part, which both sides state at set-up.
-VERSION = 1
 #: The key of the round's plan, in Flower's own record.
 PLAN_KEY = "m22-plan"
 

@@ -19,8 +19,8 @@ from m22_flwr.flower.server.grid import M22Grid
 from m22_flwr.flower.server.messages import UNREACHABLE, Messages
 from m22_flwr.flower.versions import legacy_records
 from m22_flwr.log import one_line
-from m22_flwr.model.policy import Subspace
 from m22_flwr.planner.uplink import Situation
+from m22_flwr.protocol import PROTOCOL, mismatch
 from m22_flwr.store import npy
 
 
@@ -58,7 +58,7 @@ class Stages:
     ) -> list[Message]:
         if is_setup:
             for message in messages:
-                protocol.stage_config(message.content)[VERSION_KEY] = protocol.VERSION
+                protocol.stage_config(message.content)[VERSION_KEY] = PROTOCOL
         down = {message.metadata.dst_node_id: _size(message) for message in messages}
         replies = list(self._grid.send_and_receive(messages, timeout=timeout))
         up = {reply.metadata.src_node_id: _size(reply) for reply in replies}
@@ -95,9 +95,6 @@ class _MaskedMessages(Messages):
         transfers = super().open(messages, grid, timeout)
         for transfer in transfers:
             transfer.instructions = None  # They would ask for a payload.
-        folds = {name: fold for name, fold in self._words.plan.folds.items() if fold > 1}
-        subspace = Subspace(key=self._words.plan.key, folds=folds)
-        self.exchange.downlink.training.subspace = subspace if folds else None
         return transfers
 
     def answer(self, reply: Message) -> Answer:
@@ -138,14 +135,20 @@ class _MaskedMessages(Messages):
 def _check_mods(replies: Sequence[Message]) -> None:
     """Raise if the answers to set-up show a node with the wrong mod, before any model is sent."""
     advice = (
-        "M22SecAggWorkflow needs m22_secagg_mod of the server's release on each node, in place of "
+        "M22SecAggWorkflow needs m22_secagg_mod on each node, in place of "
         "secaggplus_mod and m22_mod."
     )
     for reply in replies:
         if reply.has_error():
             continue
-        if protocol.stage_config(reply.content).get(VERSION_KEY) != protocol.VERSION:
-            raise SettingsError(f"{advice} Node {reply.metadata.src_node_id} has another mod.")
+        node, version = (
+            reply.metadata.src_node_id,
+            protocol.stage_config(reply.content).get(VERSION_KEY),
+        )
+        if version is None:
+            raise SettingsError(f"{advice} Node {node} has another mod.")
+        if text := mismatch(node=version):
+            raise SettingsError(f"Node {node} cannot take part. {text}")
     errors = [reply.error for reply in replies if reply.has_error()]
     raised = [one_line(error.reason or "") for error in errors if error.code not in UNREACHABLE]
     if raised and len(errors) == len(replies):

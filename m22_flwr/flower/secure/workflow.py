@@ -17,6 +17,7 @@ from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import is_float, is_number
 from m22_flwr.errors import SettingsError
+from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.secure.words import Mean, Words
 from m22_flwr.exchange.server.table import TRAIN
 from m22_flwr.flower import wire
@@ -26,7 +27,14 @@ from m22_flwr.flower.server import introspection, link
 from m22_flwr.flower.server.proxies import tensors_of
 from m22_flwr.flower.server.strategy import FitResult, M22Strategy
 from m22_flwr.log import logger
-from m22_flwr.planner.secure import ROUNDING_VARIANCE, Fault, Margin, margin_after, plan_secure
+from m22_flwr.planner.secure import (
+    ROUNDING_VARIANCE,
+    Fault,
+    Margin,
+    margin_after,
+    plan_secure,
+    planned_size,
+)
 from m22_flwr.planner.uplink import Aggregation, Situation
 from m22_flwr.store import npy
 
@@ -72,6 +80,7 @@ class M22SecAggWorkflow:
         strategy = _checked_strategy(context)
         exchange = strategy._exchange
         link.read_overrides(exchange, grid)
+        exchange.planner.is_secure = True
         this = _Round(strategy, self._known)
         own_context = cast(LegacyContext, copy.copy(context))
         own_context.strategy = cast(Any, this)
@@ -91,6 +100,8 @@ class _Known:
 
     first_weight: float
     sizes: dict[str, float] = field(default_factory=dict)
+    #: The largest size that each coarse tensor has had.
+    largest: dict[str, float] = field(default_factory=dict)
     weights: dict[int, float] = field(default_factory=dict)
     margin: Margin = field(default_factory=Margin)
 
@@ -98,7 +109,13 @@ class _Known:
         """After a sum that is lost, the next is planned as a first one."""
         fault = outcome if isinstance(outcome, Fault) else None
         self.margin = margin_after(self.margin, fault, was_known=bool(self.sizes))
-        self.sizes = {} if isinstance(outcome, Fault) else self.sizes | outcome.sizes
+        if isinstance(outcome, Fault):
+            self.sizes = {}
+            return
+        self.sizes |= outcome.sizes
+        for name in outcome.sums.keys() & outcome.sizes.keys():
+            self.largest[name] = max(self.largest.get(name, 0), outcome.sizes[name])
+            self.sizes[name] = planned_size(outcome.sizes[name], self.largest[name])
 
     def weight_of(self, nodes: Set[int]) -> float:
         usual = sum(self.weights.values()) / max(len(self.weights), 1) or self.first_weight
@@ -120,15 +137,25 @@ class _Round:
     ) -> list[tuple[ClientProxy, FitIns]]:
         self.number, self._wrapper._global_tensors = number, tensors_of(parameters)
         self.orders = list(self._wrapper.strategy.configure_fit(number, parameters, manager))
+        self._connected = manager.num_available()
         if self.orders:
             self._model = _one_model([ins for _, ins in self.orders])
         return self.orders
 
     def plan(self, nodes: Set[int]) -> tuple[Words, Situation]:
         situation = Situation(round=self.number, aggregation=self._aggregation(), nodes=len(nodes))
+        exchange = self._wrapper._exchange
+        number = exchange.numbered(self.number)
+        exchange.publish(
+            GlobalModel(self._model), number, nodes, self._connected, situation.aggregation
+        )
+        history = exchange.downlink.history
+        self._tracks = history.tracks
         plan = plan_secure(
             self._model,
-            situation,
+            situation.aggregation,
+            keys=(number, history.key if history.plan else number),
+            nodes=len(nodes),
             weight=self._known.weight_of(nodes),
             rates=self._wrapper._exchange.planner.rates,
             sizes=self._known.sizes,
@@ -156,7 +183,19 @@ class _Round:
                 "planned, as when a heavy node drops out. The next round's integers are finer."
             )
             logger.warning(text, number)
-        return self._adopt(mean.model, results, failures)
+        return self._adopt({**mean.model, **self._layered(mean)}, results, failures)
+
+    def _layered(self, mean: Mean) -> Tensors:
+        """The tensors whose step can go down as a layer, as they are with that layer."""
+        history, means = self._wrapper._exchange.downlink.history, {}
+        for name, sums in mean.sums.items():
+            layer = self._tracks[name].open if name in self._tracks else None
+            if layer and layer.sketch.buckets == self._words.buckets[name]:
+                means[name] = layer.sketch.layout()._replace(sums=sums)
+        proposed = (
+            history.propose(self._tracks, means, history.plan.spacing) if history.plan else {}
+        )
+        return {name: track.model for name, track in proposed.items()}
 
     def _adopt(
         self, mean: Tensors, results: list[FitResult], failures: list[Any]

@@ -48,9 +48,9 @@ class M22Grid(link.Accountable):
         SettingsError: If a setting is out of range, or `grid` is none.
 
     Examples:
-        >>> from m22_flwr import Adaptive, M22Grid
+        >>> from m22_flwr import M22Grid
         >>> def main(grid, context):
-        ...     grid = M22Grid(grid, codec=Adaptive(), downlink=Adaptive())
+        ...     grid = M22Grid(grid)
     """
 
     def __init__(

@@ -18,11 +18,10 @@ from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.flower import wire
 from m22_flwr.flower.run_config import quality_override
 from m22_flwr.ledger import Ledger
-from m22_flwr.model.reading.description import describe
 from m22_flwr.planner.planner import CodecChoice, Planner
+from m22_flwr.reply.description import describe
 from m22_flwr.store import checkpoint, files
 from m22_flwr.store.base import as_arrays
-from m22_flwr.store.scratch import Scratch
 
 #: How long a round waits where its own timeout is unknown, in seconds: Flower's default.
 TIMEOUT = 3600.0
@@ -45,9 +44,8 @@ class Accountable:
         `np.savez` or safetensors can store it.
 
         Args:
-            copies: Whether to add what the nodes hold, so that they need not be sent the model
-                again. That takes the size of the model two or three times, and once more for each
-                further copy where nodes are sampled.
+            copies: Whether to add the newest version that nodes hold, and their base, so that they
+                need not be sent the model again. That takes up to twice the size of the model.
         """
         return checkpoint.flattened(self._exchange.state(copies=copies))
 
@@ -61,7 +59,7 @@ class Accountable:
             PayloadError: If it is damaged, or of a newer release. Nothing is loaded then.
             SettingsError: If a round has run already.
         """
-        self._exchange.restore(checkpoint.unflattened(state))
+        self._exchange.restore(*checkpoint.unflattened(state))
 
 
 def make_exchange(
@@ -87,11 +85,8 @@ def read_overrides(exchange: Exchange, grid: object) -> None:
 
 
 def _snapshot(base: Tensors) -> Tensors:
-    """A copy that no later checkpoint can overwrite: on disk, if that has room."""
-    numbers = {name: tensor for name, tensor in base.items() if is_number(tensor.dtype)}
-    scratch = Scratch(None)
-    stored = scratch.put(numbers)
-    return (stored and stored.tensors()) or {name: t.copy() for name, t in numbers.items()}
+    """A copy that no later checkpoint can overwrite."""
+    return {name: tensor.copy() for name, tensor in base.items() if is_number(tensor.dtype)}
 
 
 @cache

@@ -29,8 +29,9 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
     Args:
         strategy: Any `flwr.serverapp.strategy.Strategy` that aggregates dense arrays.
         codec: For the nodes' replies: `Adaptive()`, a codec, or a function
-            `(round, node) -> codec`. By default `M22Plus(rate=0.3)`.
-        downlink: The same, for the model on its way to the nodes. By default it goes down whole.
+            `(round, node) -> codec`. By default `Adaptive()`.
+        downlink: The same, for the model on its way to the nodes. By default `Adaptive()`, but
+            with `codec=` and no `downlink=`, nodes get the model bit for bit.
         tensor_rates: Tensors by name or shell pattern, each with `"exact"` or a rate of its own.
             They come on top of the budget, in both directions.
         memory: The weight, from 0 to 1, with which a node carries what compression dropped into
@@ -49,8 +50,8 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
 
     Examples:
         >>> from flwr.serverapp.strategy import FedAvg
-        >>> from m22_flwr import Adaptive, M22MessageStrategy
-        >>> strategy = M22MessageStrategy(FedAvg(), codec=Adaptive(), downlink=Adaptive())
+        >>> from m22_flwr import M22MessageStrategy
+        >>> strategy = M22MessageStrategy(FedAvg())
         >>> print(strategy.ledger)
         0 of 0 replies used, 0 bytes
     """
@@ -74,6 +75,7 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         """Run all rounds on a compressing grid, with the arguments of the wrapped `start`."""
         rounds = signature(self.strategy.start).bind(*args, **kwargs).arguments.get("num_rounds")
         watch = self._exchange.accounts.watch
+        self._exchange.count_on()
         last = self._exchange.resumed_after + rounds if isinstance(rounds, int) else None
         self._exchange.planner.last_round = last
         for arrays in (v for v in (*args, *kwargs.values()) if isinstance(v, ArrayRecord)):

@@ -77,7 +77,7 @@ class Messages:
             name = wire.CONFIG_KEY if transfer.kind == TRAIN else wire.ECHO_KEY
             # They join an existing config record, as Flower's clipping mods refuse a second.
             key = next(iter(content.config_records), name)
-            settings = transfer.instructions.to_text(transfer.model.arrays)
+            settings = transfer.instructions.to_text()
             content[key] = ConfigRecord({**content.config_records.get(key, {}), name: settings})
         if as_original:
             message = make_message(about, content)

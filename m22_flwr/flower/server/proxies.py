@@ -72,7 +72,7 @@ class Proxies:
         ins, attempt = order_of(transfer).ins, transfer.tries[-1]
         config = {key: value for key, value in ins.config.items() if key != wire.CONFIG_KEY}
         if transfer.instructions and transfer.kind == TRAIN and not attempt.is_inquiry:
-            config[wire.CONFIG_KEY] = transfer.instructions.to_text(transfer.model.arrays)
+            config[wire.CONFIG_KEY] = transfer.instructions.to_text()
         if attempt.delivery:
             return type(ins)(Parameters([attempt.delivery.blob], wire.MODEL_STYPE), config)
         return type(ins)(ins.parameters, config)

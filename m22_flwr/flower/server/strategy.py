@@ -45,8 +45,9 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
     Args:
         strategy: Any `flwr.server.strategy.Strategy` that aggregates dense arrays. Its tensors have
             no names, so `tensor_rates` takes their places in the list: "0", "1" and so on.
-        codec: For the nodes' replies. By default `M22Plus(rate=0.3)`.
-        downlink: For the model on its way to the nodes. By default it goes down whole.
+        codec: For the nodes' replies. By default `Adaptive()`.
+        downlink: For the model on its way to the nodes. By default `Adaptive()`, unless
+            `codec` is given.
         tensor_rates: Tensors that travel exactly, or at a rate of their own.
         memory: The weight of error feedback, from 0 to 1.
         memory_placement: `"update"` or `"model"`.
@@ -58,8 +59,8 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
 
     Examples:
         >>> from flwr.server.strategy import FedAvg
-        >>> from m22_flwr import Adaptive, M22Strategy
-        >>> strategy = M22Strategy(FedAvg(), codec=Adaptive(), downlink=Adaptive())
+        >>> from m22_flwr import M22Strategy
+        >>> strategy = M22Strategy(FedAvg())
     """
 
     def _check_api(self, strategy: object) -> None:
@@ -80,7 +81,8 @@ class M22Strategy(StrategyWrapper[Strategy], Strategy):
         return Proxies(self._exchange)
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
-        """That of the wrapped strategy."""
+        """That of the wrapped strategy. Flower calls it at the start of each run."""
+        self._exchange.count_on()
         parameters = self.strategy.initialize_parameters(client_manager)
         self._asks_a_node = parameters is None
         return parameters

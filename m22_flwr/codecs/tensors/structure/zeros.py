@@ -1,6 +1,5 @@
 """A tensor's exact zeros, as pruning leaves them: a cheap guess, and where that is wrong."""
 
-import math
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -12,8 +11,6 @@ from m22_flwr.bitstream.stream import Reader, Writer, require
 
 #: Fewer zeros than this share are chance.
 FEW_ZEROS = 1e-4
-# A lossy codec leaves at most this share of a model's values at zero by chance.
-_MOST_FROM_CODEC = 0.01
 _NOWHERE = np.zeros(0, np.int64)
 
 
@@ -100,17 +97,6 @@ class Zeros(NamedTuple):
         zero = np.zeros(_sides(shape), bool)
         zero[self.lines[0]] = zero[:, self.lines[1]] = True
         return zero.reshape(shape)
-
-
-def are_inherited(tensor: Array, received: Array) -> bool:
-    """Whether a trained tensor has only the zeros that a codec left, and training did not reach.
-
-    Training holds the zeros of a mask. Any other stays put no more often than the other values do.
-    """
-    from_codec = min(int(np.count_nonzero(received == 0)), _MOST_FROM_CODEC * tensor.size)
-    still = int(np.count_nonzero(tensor == received)) / tensor.size
-    expected, deviation = from_codec * still, math.sqrt(from_codec * still * (1 - still))
-    return bool(np.count_nonzero(tensor == 0) < expected + 3 * deviation + FEW_ZEROS * tensor.size)
 
 
 def _sides(shape: tuple[int, ...]) -> tuple[int, int]:

@@ -1,44 +1,33 @@
 """The checks on one reply: what it cost, and whether the strategy may have it."""
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from m22_flwr.arrays import Tensors
-from m22_flwr.bitstream.container import Container
-from m22_flwr.bitstream.layout import in_wire_order, is_float
-from m22_flwr.codecs import Codec, Uncompressed
-from m22_flwr.codecs.payload import opened
+from m22_flwr.bitstream.layout import in_wire_order
+from m22_flwr.codecs import Uncompressed
 from m22_flwr.codecs.tensors.extremes import first_diverged, is_finite
 from m22_flwr.codecs.tensors.measures import (
     TINY_BYTES,
-    difference,
     layout_difference,
     raw_bytes,
-    step_lengths,
 )
 from m22_flwr.codecs.tensors.rules import TensorRates, shown
 from m22_flwr.errors import PayloadError
 from m22_flwr.exchange.global_model import GlobalModel
-from m22_flwr.exchange.server.replies.gauge import Gauge
+from m22_flwr.exchange.server.replies.reader import ReplyReader
 from m22_flwr.exchange.server.replies.restored import Restored
 from m22_flwr.exchange.server.replies.summing import Sum
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.ledger import LedgerEntry
 from m22_flwr.log import log_traceback
-from m22_flwr.model.decoding import read_short_form, unfold
-from m22_flwr.model.matching.matcher import Matcher
-from m22_flwr.model.reading.decoding import decode_opened
-from m22_flwr.model.reading.description import describe
-from m22_flwr.model.report import Report
-from m22_flwr.model.routes import Kind, Route
-from m22_flwr.model.routing import is_text_for_numbers
-from m22_flwr.model.strong.factors import Factors
-from m22_flwr.store.lazy import whole
-from m22_flwr.store.scratch import Scratch
+from m22_flwr.planner.gauge import Gauge
+from m22_flwr.planner.promise import Promise
+from m22_flwr.reply.description import describe
+from m22_flwr.reply.matcher import Matcher
+from m22_flwr.reply.report import Report
+from m22_flwr.reply.routing import is_text_for_numbers
+from m22_flwr.store.spill import Spill
 
 
 @dataclass(frozen=True)
@@ -52,13 +41,6 @@ class Checked:
     worst: str = ""
     #: Tensors that hold NaN or infinity by design.
     non_finite: frozenset[str] = frozenset()
-    #: Tensors that are known to have come back as they were sent.
-    untouched: frozenset[str] = frozenset()
-    #: Those that are the sent ones plus an update, and the strong directions in those updates.
-    linear: frozenset[str] = frozenset()
-    factors: Mapping[str, Factors] = field(default_factory=dict)
-    #: Whether the round's gauge has it.
-    is_measured: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +49,8 @@ class Sinks:
 
     total: Sum | None = None
     gauge: Gauge | None = None
-    scratch: Scratch | None = None
+    promise: Promise | None = None
+    spill: Spill | None = None
 
 
 def absent_entry(transfer: Transfer) -> LedgerEntry:
@@ -100,7 +83,10 @@ def check(number: int, answer: Answer, transfer: Transfer | None, sinks: Sinks) 
         plain_bytes = raw_bytes(transfer.model.main)
         return Checked(replace(entry, status="ok", codec="masked", uncompressed_bytes=plain_bytes))
     if answer.payload is None:
-        return _check_plain(entry, answer, transfer)
+        checked = _check_plain(entry, answer, transfer)
+        if sinks.promise and checked.entry.used:
+            sinks.promise.receive(answer.arrays)
+        return checked
     if transfer is not None:
         plain_bytes = raw_bytes(transfer.model.main) + answer.side_bytes
         entry = replace(entry, uncompressed_bytes=plain_bytes)
@@ -151,9 +137,7 @@ def _check_payload(
     entry: LedgerEntry, answer: Answer, payload: bytes, transfer: Transfer | None, sinks: Sinks
 ) -> Checked:
     info = describe(payload)
-    on_top = info.sections["exact"] + sum(
-        info.sections.get(name, 0) for name in ("parts", "directions")
-    )
+    on_top = info.sections["exact"] + info.sections.get("parts", 0)
     entry = replace(
         entry,
         codec=info.codec,
@@ -170,75 +154,44 @@ def _check_payload(
         detail = detail if transfer else "no round awaits this payload from this node"
         return Checked(replace(entry, status="stale", detail=detail))
 
-    is_v1 = "parts" not in info.sections
-    codec = transfer.instructions.older_codec if is_v1 else transfer.instructions.codec
-    entry = replace(entry, rate=codec._rate)
-    budget, size = codec.budget(info.values), len(payload) - (0 if is_v1 else on_top)
+    budget, size = transfer.instructions.budget(info.values), len(payload) - on_top
     # What is tiny may exceed its budget: a whole model, or what the exact tensors leave of one.
-    is_tiny = not is_v1 and size <= 2 * TINY_BYTES and (on_top or info.codec == Uncompressed.name)
+    is_tiny = size <= 2 * TINY_BYTES and (on_top or info.codec == Uncompressed.name)
     if transfer.kind == TRAIN and budget is not None and size > budget and not is_tiny:
         detail = f"the payload has {size:,} bytes, and the budget is {budget:,}"
         return Checked(replace(entry, status="over-budget", detail=detail))
-
-    reference = transfer.model.main if is_v1 else transfer.model.arrays
-    container = opened(payload, reference)
-    decode = partial(_decode, payload, reference, codec, transfer.max_norm)
-    checked = _restore(entry, answer, transfer, container, decode, sinks)
-    if checked.restored is None or is_v1:
-        return checked
-    report = Report.unpack(container.report)
-    names = list(in_wire_order(checked.restored.layout))
-    return replace(checked, report=report, worst="".join(names[report.worst : report.worst + 1]))
+    return _restore(entry, answer, transfer, payload, sinks)
 
 
 def _restore(
-    entry: LedgerEntry,
-    answer: Answer,
-    transfer: Transfer,
-    container: Container,
-    decode: Callable[[], Tensors],
-    sinks: Sinks,
+    entry: LedgerEntry, answer: Answer, transfer: Transfer, payload: bytes, sinks: Sinks
 ) -> Checked:
     """Decode a payload once: into the round's sum if that takes it, or else into a model."""
-    sent, terms, reading = transfer.model, None, None
-    routes: Mapping[str, Route] = {}
-    factors: Mapping[str, Factors] = {}
-    if container.version == 1 or transfer.max_norm is not None:
-        model = layout = decode()
-    else:
-        short = read_short_form(container, sent.arrays)
-        layout = {name: route.like for name, route in short.frame.routes.items()}
-        reading = sinks.gauge and sinks.gauge.read(short, transfer, answer.weight)
-        terms = sinks.total and sinks.total.terms(short, answer.weight)
-        if terms:
-            model, updates = {**terms.whole, **terms.rest}, terms.updates
-        else:
-            model, updates = whole(short.model(sent.arrays)), unfold(short.updates, short.frame)
-        routes, factors = short.frame.routes, short.factors
+    reply = ReplyReader(payload, transfer)
+    contents, found = reply.read()
+    layout = {name: route.like for name, route in contents.frame.routes.items()}
+    may_add = transfer.max_norm is None
+    terms = sinks.total.terms(contents, found, answer.weight) if sinks.total and may_add else None
+    model = {**terms.whole, **terms.rest} if terms else reply.model(contents, found)
 
     entry = replace(entry, status="ok", uncompressed_bytes=raw_bytes(layout) + answer.side_bytes)
-    if change := _unknown_tensor(layout, sent):
+    if change := _unknown_tensor(layout, transfer.model):
         entry = replace(entry, status="reshaped", detail=f"tensor {change}")
     checked = _with_sound_values(entry, model, transfer)
     if not checked.entry.used:
         return checked
-    restored = Restored(layout, decode, sinks.scratch)
-    if sinks.gauge and reading:
-        sinks.gauge.add(reading, updates, factors, model)
+    if sinks.gauge:
+        reply.measure(contents, found, sinks.gauge, answer.weight)
+    decode = partial(reply.decode, sinks.total if terms else None)
+    restored = Restored(layout, decode, sinks.spill, sinks.promise)
     if sinks.total and terms:
         sinks.total.add(restored, terms, answer.weight)
         restored.rest = terms.rest
     else:
         restored.keep(model)
-    linear = frozenset(name for name, route in routes.items() if route.is_linear(name))
-    return replace(
-        checked,
-        restored=restored,
-        untouched=frozenset(name for name in linear if routes[name].kind is Kind.UNCHANGED),
-        linear=linear,
-        factors=factors,
-        is_measured=bool(reading),
-    )
+    report = contents.trailer.report or Report()
+    worst = "".join(list(in_wire_order(layout))[report.worst : report.worst + 1])
+    return replace(checked, restored=restored, report=report, worst=worst)
 
 
 def _unknown_tensor(layout: Tensors, sent: GlobalModel) -> str | None:
@@ -252,33 +205,3 @@ def _unknown_tensor(layout: Tensors, sent: GlobalModel) -> str | None:
     unknown = {name: like for name, like in strange.items() if not matcher.knows(name, like)}
     namesakes = {name: sent.arrays[name] for name in unknown.keys() & sent.arrays.keys()}
     return layout_difference(unknown, namesakes)
-
-
-def _decode(payload: bytes, sent: Tensors, codec: Codec, max_norm: float | None) -> Tensors:
-    """The node's model: its update, added to the server's own model."""
-    container = opened(payload, sent)
-    model = decode_opened(container, sent)
-    is_exact = codec.lossless and container.codec == codec.name
-    return model if max_norm is None or is_exact else _clipped(model, sent, max_norm)
-
-
-def _clipped(model: Tensors, sent: Tensors, max_norm: float) -> Tensors:
-    """`model` with its update no longer than `max_norm`.
-
-    Quantization and a residual can lengthen an update that the node had clipped, and the noise of
-    differential privacy is sized for the clipped length.
-    """
-    alike = {
-        name: tensor
-        for name, tensor in model.items()
-        if name in sent and tensor.shape == sent[name].shape and is_float(sent[name].dtype)
-    }
-    steps = step_lengths(alike, sent)
-    length = math.hypot(*steps.values())
-    if length <= max_norm:
-        return model
-    clipped = dict(model)
-    for name in steps:
-        step = difference(model[name], sent[name]) * (max_norm / length)
-        clipped[name] = np.asarray(sent[name] + step).astype(model[name].dtype)
-    return clipped

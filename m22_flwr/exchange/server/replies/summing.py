@@ -1,27 +1,29 @@
-"""The weighted mean of a round's replies, added up in their short form and unfolded once."""
+"""The weighted mean of a round's replies. Sketches are added as they are, and expanded once."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import dtype_name, is_float, like_of
-from m22_flwr.bitstream.noise import derived_seed
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.inputs import computable
-from m22_flwr.codecs.tensors.measures import raw_bytes
+from m22_flwr.codecs.tensors.measures import is_identical, raw_bytes
 from m22_flwr.exchange.global_model import GlobalModel
-from m22_flwr.model.decoding import ShortForm, unfold
-from m22_flwr.model.difference import rounded_at_random
-from m22_flwr.model.routes import Kind
-from m22_flwr.model.strong.factors import Factors, FactorSum
-from m22_flwr.model.subspace import Slot, unfolded
-from m22_flwr.store.lazy import Stream, Tensor, blockwise, retyped, whole
+from m22_flwr.planner.probe import add_probe, measured_share
+from m22_flwr.reply.decoding import Contents
+from m22_flwr.reply.routes import Kind, Route
+from m22_flwr.reply.sketched import Sketched
+from m22_flwr.sketch.layer import added
+from m22_flwr.sketch.linear import Coefficients
+from m22_flwr.store import npy
+from m22_flwr.store.lazy import Tensor, retyped, whole
+from m22_flwr.versions.history import History, Track
 
 # A reply's other tensors, such as counters, stay in memory. So they may be this share at most.
 _MOST_REST = 0.05
@@ -30,138 +32,167 @@ _MOST_REST = 0.05
 class Terms(NamedTuple):
     """A reply, ready to be added."""
 
-    #: Updates that are simply added to the sent tensor, folded or not.
-    linear: dict[Slot, Array]
-    #: The strong directions of some of them.
-    factors: Mapping[str, Factors]
+    #: Updates that are simply added to the sent tensor, as they are or sketched.
+    updates: dict[str, Array]
+    sketched: Sketched
     #: The other tensors that are averaged, whole: exact ones, and those that keep a structure.
     whole: Tensors
     #: What is left to the strategy.
     rest: Tensors
-    #: The updates that are at hand in their tensors' shapes, without their directions.
-    updates: Stream
 
 
 class Sum:
-    """Of the replies to `sent`. It takes all floating-point tensors, in float32 at least."""
+    """Of the replies to `sent`. It takes all floating-point tensors, in float32 at least.
 
-    def __init__(self, sent: GlobalModel) -> None:
-        self.sent = sent
+    It proposes its sketched tensors to the `history`. Or it adds a `probe` of its own, of this
+    share of the update's size, whose first values are then in `errors`.
+    """
+
+    def __init__(self, sent: GlobalModel, history: History | None, probe: float) -> None:
+        self.sent, self._history, self._probe = sent, history, probe
         #: The weight of each reply that was added.
         self.members: dict[object, float] = {}
-        self._linear: dict[Slot, Array] = {}
-        self._factors = FactorSum()
+        self.errors: Tensors = {}
+        self._tracks = dict(history.tracks) if history else {}
+        self._spacing = history.plan.spacing if history and history.plan else 0.0
+        self._updates: dict[str, Array] = {}
+        self._sketched: dict[str, Coefficients] = {}
         self._whole: dict[str, Array] = {}
         self._whole_weights: dict[str, float] = {}
-        #: The tensors that it takes, with the dtype of each one's mean.
-        self._dtypes: dict[str, np.dtype[Any]] | None = None
+        #: The dtype of the mean of each tensor that it takes, and those that repeat another.
+        self._layout: tuple[dict[str, np.dtype[Any]], dict[str, tuple[str, bool]]] | None = None
 
-    def terms(self, short: ShortForm, weight: float) -> Terms | None:
-        """None if the reply cannot be added. Otherwise `short` is used up."""
-        sent, routes = self.sent.arrays, short.frame.routes
+    def terms(self, contents: Contents, sketched: Sketched, weight: float) -> Terms | None:
+        """None if the reply cannot be added. Otherwise `contents` is used up."""
+        sent, routes = self.sent.arrays, contents.frame.routes
         is_alike = list(routes) == list(self.sent.main) == list(sent) and all(
             route.like.shape == sent[name].shape for name, route in routes.items()
         )
-        if not is_alike or not 0 <= weight < math.inf or short.frame.absolute:
+        is_open = "_proposed" not in vars(self) and not contents.frame.absolute
+        are_offered = all(self._offers(name, sketch) for name, (sketch, _) in sketched.items())
+        if not (is_alike and is_open and are_offered and 0 <= weight < math.inf):
             return None
         dtypes = {
             name: _dtype_of_mean(route.like.dtype, sent[name].dtype)
             for name, route in routes.items()
             if is_float(route.like.dtype) and is_float(sent[name].dtype)
         }
-        names = dtypes.keys()
-        rest_bytes = sum(route.like.nbytes for name, route in routes.items() if name not in names)
-        if self._dtypes not in (None, dtypes) or rest_bytes > _MOST_REST * raw_bytes(sent):
+        linear = {name for name in dtypes if routes[name].is_linear(name)}
+        twins = {n: (r.twin, r.transposed) for n, r in routes.items() if self._stays_tied(n, r)}
+        twins = {name: twin for name, twin in twins.items() if twin[0] in linear}
+        rest_bytes = sum(route.like.nbytes for name, route in routes.items() if name not in dtypes)
+        if self._layout not in (None, (dtypes, twins)) or rest_bytes > _MOST_REST * raw_bytes(sent):
             return None
-        self._dtypes = dtypes
 
         # A tensor that another is made from is needed whole.
-        needed = {route.twin for route in routes.values() if route.kind is Kind.TIED}
+        needed = {r.twin for n, r in routes.items() if r.kind is Kind.TIED and n not in twins}
         needed |= {route.ceiling[0] for route in routes.values() if route.ceiling}
-        added = {name for name in names - needed if routes[name].is_linear(name)}
-        key = short.frame.key or 0
-        linear = {
-            Slot(name, routes[name].fold, key, routes[name].across): np.asarray(short.updates[name])
-            for name in added & short.updates.keys()
-        }
-        for slot, update in linear.items():
-            require(is_finite(update), f"tensor {slot.name!r} is not finite")
+        if needed & (sketched.keys() | {twin for twin, _ in twins.values()}):
+            return None
+        self._layout, taken = (dtypes, twins), (linear - needed) | twins.keys()
+        updates = {name: np.asarray(contents.updates[name]) for name in taken & {*contents.updates}}
+        for name, update in updates.items():
+            require(is_finite(update), f"tensor {name!r} is not finite")
         others = replace(
-            short,
-            frame=replace(short.frame, routes={n: r for n, r in routes.items() if n not in added}),
-            updates={name: each for name, each in short.updates.items() if name not in added},
+            contents,
+            frame=replace(
+                contents.frame, routes={n: r for n, r in routes.items() if n not in taken}
+            ),
+            updates={name: each for name, each in contents.updates.items() if name not in taken},
         )
-        model, updates = whole(others.model(sent)), unfold(others.updates, others.frame)
-        updates |= {slot.name: update for slot, update in linear.items() if slot.fold == 1}
-        averaged = {name: tensor for name, tensor in model.items() if name in names}
-        rest = {name: tensor for name, tensor in model.items() if name not in names}
-        factors = {name: each for name, each in short.factors.items() if name in added}
-        return Terms(linear, factors, averaged, rest, updates)
+        model = whole(others.model(sent))
+        averaged = {name: tensor for name, tensor in model.items() if name in dtypes}
+        rest = {name: tensor for name, tensor in model.items() if name not in dtypes}
+        return Terms(updates, sketched, averaged, rest)
 
+    @np.errstate(all="ignore")
     def add(self, member: object, terms: Terms, weight: float) -> None:
         """Add a reply. Its updates are used up."""
         self.members[member] = weight
-        self._factors.add(terms.factors, weight)
-        with np.errstate(all="ignore"):
-            for slot, update in terms.linear.items():
-                update *= weight
-                if slot in self._linear:
-                    self._linear[slot] += update
-                else:
-                    self._linear[slot] = update
-            for name, tensor in terms.whole.items():
-                self._whole[name] = self._whole.get(name, 0) + computable(tensor) * float(weight)
-                self._whole_weights[name] = self._whole_weights.get(name, 0) + weight
+        for name, update in terms.updates.items():
+            update *= weight
+            if name in self._updates:
+                self._updates[name] += update
+            else:
+                self._updates[name] = update
+        for name, (_, own) in terms.sketched.items():
+            total = self._sketched.get(name)
+            self._sketched[name] = total.plus(own, weight) if total else own.times(weight)
+        for name, tensor in terms.whole.items():
+            self._whole[name] = self._whole.get(name, 0) + computable(tensor) * float(weight)
+            self._whole_weights[name] = self._whole_weights.get(name, 0) + weight
 
     def is_of(self, weights: Mapping[object, float]) -> bool:
         """Whether it has just these replies, with these weights."""
         return weights == self.members and sum(weights.values()) > 0
 
-    def folded_updates(self) -> list[Stream]:
-        """Updates in their tensors' shapes. They add up to the weighted sum of all folded ones."""
-        return [{slot.name: self._unfolded(slot)} for slot in self._linear if slot.fold > 1]
-
     def mean(self) -> dict[str, Tensor]:
         """The tensors that were added. One that no reply has moved is the sent one itself."""
-        total = sum(self.members.values())
-        updates: dict[str, list[Tensor]] = {name: [] for name in self._dtypes or ()}
-        for slot in self._linear:
-            updates[slot.name].append(self._unfolded(slot))
-        for name, factors in self._factors.mean().items():
-            updates[name].append(factors.times(total).tensor(self.sent.arrays[name].shape))
-        mean: dict[str, Tensor] = {}
-        for name, dtype in (self._dtypes or {}).items():
-            start = self._start(name, total)
-            if not (updates[name] or name in self._whole):
-                mean[name] = retyped(start, dtype)
-                continue
-            rng = np.random.default_rng(derived_seed(self.sent.checksum, name))
-            stepped = partial(_stepped, share=1 / total, dtype=dtype, rng=rng)
-            mean[name] = blockwise(stepped, like_of(start, dtype), start, *updates[name])
+        dtypes, twins = self._layout or ({}, {})
+        if self._probe:
+            share = measured_share(self.sent.arrays)
+            probes = add_probe(self._updates, self._probe, self.sent.seed, share)
+            self.errors = {name: probe / self._weight for name, probe in probes.items()}
+        mean = {
+            name: self._mean(name, dtype) for name, dtype in dtypes.items() if name not in twins
+        }
+        for name, (twin, transposed) in twins.items():
+            mean[twin] = source = npy.view(npy.to_npy(mean[twin]))
+            mean[name] = np.ascontiguousarray(source.T) if transposed else source
         return mean
 
-    def _start(self, name: str, total: float) -> Array:
+    def as_member(self, name: str, own: Coefficients) -> tuple[Array, Coefficients]:
+        """A start and an update for one member's tensor. Their mean is then the proposed tensor.
+
+        So a strategy that takes the mean by itself ends where the nodes will.
+        """
+        if name not in self._proposed:
+            return self.sent.arrays[name], own
+        return self._proposed[name].model, own.plus(self._sketched[name], -1 / self._weight)
+
+    @property
+    def _weight(self) -> float:
+        return sum(self.members.values())
+
+    @cached_property
+    def _proposed(self) -> dict[str, Track]:
+        """The tensors that replies have moved by their sketches alone. No reply is added after."""
+        names = self._sketched.keys() - self._updates.keys() - self._whole.keys()
+        if not (self._history and self._weight > 0):
+            return {}
+        means = {name: self._sketched[name].times(1 / self._weight) for name in names}
+        return self._history.propose(self._tracks, means, self._spacing)
+
+    def _mean(self, name: str, dtype: np.dtype[Any]) -> Tensor:
+        if name in self._proposed:
+            return retyped(self._proposed[name].model, dtype)
+        updates: list[Tensor] = [self._updates[name]] if name in self._updates else []
+        if name in self._sketched and (layer := self._tracks[name].open):
+            updates.append(layer.sketch.expand(self._sketched[name]))
+        if not (updates or name in self._whole):
+            return retyped(self.sent.arrays[name], dtype)
+        start, label = self._start(name), f"{self.sent.seed}{name}"
+        return added(start, updates, 1 / self._weight, like_of(start, dtype), label)
+
+    def _start(self, name: str) -> Array:
         """The mean without the updates: replies that came whole, and the sent tensor for others."""
         sent = self.sent.arrays[name]
         if name not in self._whole:
             return sent
-        share = 1 - self._whole_weights[name] / total
+        share = 1 - self._whole_weights[name] / self._weight
         with np.errstate(all="ignore"):
             own = share * computable(sent) if share > 1e-12 else 0
-            return np.asarray(self._whole[name] / total + own)
+            return np.asarray(self._whole[name] / self._weight + own)
 
-    def _unfolded(self, slot: Slot) -> Tensor:
-        update, shape = self._linear[slot], self.sent.arrays[slot.name].shape
-        return unfolded(update, shape, slot.key, slot.name) if slot.fold > 1 else update
+    def _offers(self, name: str, sketch: object) -> bool:
+        layer = self._tracks[name].open if name in self._tracks else None
+        return layer is not None and layer.sketch is sketch
 
-
-def _stepped(
-    start: Array, *updates: Array, share: float, dtype: np.dtype[Any], rng: np.random.Generator
-) -> Array:
-    values = computable(start)
-    for update in updates:
-        values = np.asarray(values + update * share)
-    return rounded_at_random(values, dtype, rng)
+    def _stays_tied(self, name: str, route: Route) -> bool:
+        if route.kind is not Kind.TIED:
+            return False
+        twin = self.sent.arrays[route.twin]
+        return is_identical(self.sent.arrays[name], twin.T if route.transposed else twin)
 
 
 def _dtype_of_mean(replied: np.dtype[Any], sent: np.dtype[Any]) -> np.dtype[Any]:

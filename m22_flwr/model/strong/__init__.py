@@ -1,1 +1,0 @@
-"""The strong directions of an update, which travel apart from its fold."""

@@ -1,0 +1,1 @@
+"""Readers for what only stored payloads hold. Nothing writes these any more."""
