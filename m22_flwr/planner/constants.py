@@ -9,8 +9,9 @@ QUALITY = {"high": 0.25, "normal": 1.0, "low": 4.5}
 #: The share of a round's progress that the replies' noise may cost.
 BUDGET = 0.01
 
-#: The most noise in a mean, whatever its price. Under Adam, the price comes out too low.
-MOST_NOISE = 12.0
+#: The most noise in a mean, whatever its price. Under Adam, the price comes out too low. The
+#: first round, which only the nodes' probes guard, gets half.
+MOST_NOISE = 24.0
 
 #: A reply's noise where nothing is known, or where the strategy may act on single replies. It
 #: lengthens an update by 2%.
@@ -37,7 +38,7 @@ LEAST_RATIO = 4
 SMALL_TENSOR = 32_768
 
 #: The noise that quantizing adds to a sketch: in the mean of the replies, and in its layer.
-SKETCH_NOISE = 0.25, 0.08
+SKETCH_NOISE = 0.25, 0.2
 
 #: Low-rank factors may have this share of a sketch's values.
 FACTOR_SHARE = 0.2

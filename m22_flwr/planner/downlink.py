@@ -17,6 +17,8 @@ _GAUSSIAN_WIDTH = math.sqrt(2 * math.pi * math.e)
 _ROUNDING = 6
 # Biases and statistics are few, and each moves many outputs. They get three more bits.
 _VECTOR_SHARE = 1 / 8
+# A spacing may exceed its limit by this factor, so that chance does not move it back and forth.
+_MARGIN = 1.15
 # P where no reply may be read, or none is the model plus an update.
 _UNKNOWN_UNDOING = 0.1
 # A run of unknown length is taken to go on for so many rounds.
@@ -40,8 +42,12 @@ class Spacings:
 
         # An error e draws P · e² of the next update's energy, which is (1 − P)² of the last one's.
         undone = min(price.undoing.most, 0.9) if price.undoing else _UNKNOWN_UNDOING
-        allowed = c.QUALITY[quality] * (c.BUDGET if evaluates else c.MOST_UNDOING)
-        self._updates_a_spacing = math.sqrt(_ROUNDING * allowed / undone) * (1 - undone)
+        allowed = c.MOST_UNDOING
+        if evaluates:  # The error then raises the loss by about P times what it draws.
+            allowed = min(allowed, c.BUDGET / 2 / undone)
+        allowed *= c.QUALITY[quality]
+        # A spacing is rounded down to a power of two, which on average divides it by √2.
+        self._updates_a_spacing = math.sqrt(2 * _ROUNDING * allowed / undone) * (1 - undone)
 
         moved = {name: track for name, track in tracks.items() if track.steps and track.kind.size}
         self._updates = {n: price.sizes.get(n) or track.steps[-1] for n, track in moved.items()}
@@ -65,9 +71,10 @@ class Spacings:
             most = min(most, _GAUSSIAN_WIDTH * step / 2**rate)
         if last is None:
             last = round(math.log2(self._first * kind.size * share))
-        # With this margin, chance does not move a spacing back and forth.
-        wanted = min(c.STEPS_A_SPACING * step * self._fineness * share, most / math.sqrt(2))
-        exponent = min(max(last, _floor_log2(wanted)), _floor_log2(most))
+        wanted = min(c.STEPS_A_SPACING * step * self._fineness * share, most)
+        exponent = max(last, _floor_log2(wanted))
+        if 2.0**exponent > _MARGIN * most:
+            exponent = _floor_log2(most)
         least = math.ceil(math.log2(2 * kind.peak / MOST_CODE))
         return min(max(exponent, least, -MOST_EXPONENT), MOST_EXPONENT)
 

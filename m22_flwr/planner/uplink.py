@@ -95,7 +95,7 @@ def plan_noise(
     if allowed is not None and not is_sketched:
         return NoisePlan(noise=min(allowed / price.gain, c.QUALITY[quality] * c.MOST_NOISE))
     quantized = min(c.SKETCH_NOISE[0] * min(c.QUALITY[quality], 1) / price.gain, 1)
-    first = c.QUALITY[quality] * (c.MOST_NOISE if is_sketched else 1)
+    first = c.QUALITY[quality] * (c.MOST_NOISE / 2 if is_sketched else 1)
     return NoisePlan(
         noise=min(quantized, c.SKETCH_NOISE[0]) if is_sketched else first,
         sketch_noise=quantized if is_sketched else 0,
@@ -128,7 +128,7 @@ def plan_sketch(
 
     A sketch of ratio F adds F − 1 times the energy that low-rank factors leave to it as noise.
     """
-    noise = price.noise(quality) or c.QUALITY[quality] * c.MOST_NOISE
+    noise = price.noise(quality) or c.QUALITY[quality] * c.MOST_NOISE / 2
     ratio = int(1 + noise / price.remainder)
     large = sketchable(model)
     is_most = float_count(large) >= (1 - 1 / c.LEAST_RATIO) * float_count(model)
