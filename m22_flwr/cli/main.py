@@ -157,13 +157,13 @@ def _add_check_arguments(check: ArgumentParser) -> None:
         choices=QUALITIES[1:],
         help="the qualities to try (default: the app as it is written)",
     )
-    add("--nodes", type=int, help="how many nodes there are (default: the app's, or 2)")
-    add("--seeds", type=int, default=3, help="how many pairs to run (default: 3)")
+    add("--nodes", type=int, help="how many nodes there are (default: as under `flwr run`)")
+    add("--seeds", type=int, default=3, help="first pairs; the limit is 8 times it (default: 3)")
     add("--jobs", type=int, default=1, help="how many runs go on at once (default: 1)")
     add("--tolerance", type=float, default=2, metavar="PERCENT", help="harm allowed (default: 2)")
     for word in ("higher", "lower"):
-        summary = f"judge by this metric, of which {word} is better; may be repeated"
-        add(f"--{word}", action="append", default=[], metavar="METRIC", help=summary)
+        summary = f"a metric of which {word} is better, with any absolute tolerance; repeatable"
+        add(f"--{word}", action="append", default=[], metavar="METRIC[=AMOUNT]", help=summary)
 
 
 def _add_estimate_arguments(estimate: ArgumentParser) -> None:
