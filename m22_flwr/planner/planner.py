@@ -11,7 +11,7 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import is_float
 from m22_flwr.checks import Problems, suggestion
 from m22_flwr.codecs import Codec, Unbiased, Uncompressed
-from m22_flwr.codecs.tensors.measures import TINY_BYTES, is_tiny, weighted_median
+from m22_flwr.codecs.tensors.measures import TINY_BYTES, is_tiny
 from m22_flwr.codecs.tensors.rules import TensorRates, matches
 from m22_flwr.codecs.unbiased.quantizer import bits_for
 from m22_flwr.errors import BudgetError, SettingsError
@@ -227,7 +227,9 @@ class Planner:
 def _probe_size(history: History) -> float:
     """As large as the last step, so that it adds no more than a round's noise does."""
     tracks = [track for track in history.tracks.values() if track.kind.is_plain and track.steps]
-    usual = weighted_median([(t.steps[-1] / t.kind.size, t.model.size) for t in tracks])
+    steps = sum(track.model.size * track.steps[-1] ** 2 for track in tracks)
+    sizes = sum(track.model.size * track.kind.size**2 for track in tracks)
+    usual = math.sqrt(steps / sizes) if sizes else 0.0
     return min(max(usual, c.PROBE[0]), c.PROBE[1])
 
 

@@ -127,14 +127,15 @@ def plan_sketch(
     """None if a sketch would save little. The first round offers one, and the nodes' probes decide.
 
     A sketch of ratio F adds F − 1 times the energy that low-rank factors leave to it as noise.
+    A held one adds it in step from round to round, and so gets half as much.
     """
+    hold = rounds_held(participation)
     noise = price.noise(quality) or c.QUALITY[quality] * c.MOST_NOISE / 2
-    ratio = int(1 + noise / price.remainder)
+    ratio = int(1 + noise / price.remainder / min(hold, 2))
     large = sketchable(model)
     is_most = float_count(large) >= (1 - 1 / c.LEAST_RATIO) * float_count(model)
     if not (large and is_most) or ratio < c.LEAST_RATIO - was_sketched:
         return None
-    hold = rounds_held(participation)
     return SketchPlan(
         ratios=dict.fromkeys(large, ratio),
         # Bases are of the last round, and so of no use to a sketch that lasts for many.
