@@ -50,11 +50,11 @@ HOLD = 1.5
 MOST_UNDOING = 0.05
 
 #: A spacing is at most so many times a tensor's step, and at most this share of its size.
-STEPS_A_SPACING = 5.6
-MOST_SPACING = 0.3
+STEPS_A_SPACING = 8.0
+MOST_SPACING = 0.42
 
 #: Bits for each value of a first model.
-FIRST_BITS = 10
+FIRST_BITS = 9
 
 #: Bytes. Flower's smallest exchange costs a node about 12 kB, so a smaller payload saves little.
 LEAST_BYTES = 8_000

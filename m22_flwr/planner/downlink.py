@@ -13,8 +13,8 @@ from m22_flwr.versions.history import Track
 
 # A Gaussian of deviation σ takes log2(this · σ / Δ) bits at a fine spacing Δ.
 _GAUSSIAN_WIDTH = math.sqrt(2 * math.pi * math.e)
-# Random rounding adds Δ² over this.
-_ROUNDING = 6
+# Rounding adds Δ² over this, and twice as much where it keeps signs.
+_ROUNDING = 12
 # Biases and statistics are few, and each moves many outputs. They get three more bits.
 _VECTOR_SHARE = 1 / 8
 # A spacing may exceed its limit by this factor, so that chance does not move it back and forth.
@@ -61,6 +61,7 @@ class Spacings:
         if kind.scale is Scale.RELATIVE:
             return math.floor(math.log2(c.MOST_SPACING * _VECTOR_SHARE * self._fineness))
         share = _VECTOR_SHARE if kind.is_vector else 1.0
+        share /= math.sqrt(2) if kind.scale is Scale.SIGNED else 1
         step = min(track.steps, default=0.0)
         most = c.MOST_SPACING * kind.size * self._fineness * share
         if name in self._updates:

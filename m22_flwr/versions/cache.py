@@ -50,7 +50,7 @@ def from_arrays(arrays: Tensors) -> dict[str, Published]:
         if notes.source.flag():
             root = Twin(names[notes.source.natural(2, most=len(names) - 1)], notes.source.flag())
         elif notes.source.flag():
-            root = Rounded(Grid.read(notes.source), arrays[str(place)])
+            root = Rounded(name, Grid.read(notes.source), arrays[str(place)])
         else:
             root = arrays[str(place)]
         model[name] = Published(like, root, *read_layers(notes, name, like.shape, None))

@@ -66,9 +66,11 @@ class Kinds:
         is_vector = name in self._vectors
         if low >= 0 and (name in self._variances or is_divisor(name, tensor)):
             return Kind(Scale.RELATIVE, None, size, peak, is_vector)
-        scale = Scale.PRUNED if zero_share >= FEW_ZEROS else Scale.LINEAR
+        # A vector may hold anything, such as the variances of a model that is one flat array.
+        keeps_signs = zero_share >= FEW_ZEROS or low >= 0 or tensor.ndim < 2
+        scale = Scale.SIGNED if keeps_signs else Scale.LINEAR
         bounds = bounds_of(tensor, low, high)
-        is_plain = tensor.ndim > 1 and scale is Scale.LINEAR and low < 0 and not bounds
+        is_plain = scale is Scale.LINEAR and not bounds
         return Kind(scale, bounds, size, peak, is_vector, is_plain)
 
 

@@ -19,8 +19,8 @@ from m22_flwr.codecs.tensors.measures import head
 from m22_flwr.sketch.count import Buckets
 from m22_flwr.sketch.layer import Layer, narrowed
 from m22_flwr.sketch.linear import MOST_RANK, Coefficients, Sketch, sides
-from m22_flwr.store.lazy import BLOCK, Lazy, Read, reader, spans
-from m22_flwr.versions.grid import Grid, Scale
+from m22_flwr.store.lazy import BLOCK, Read, reader, retyped, spans
+from m22_flwr.versions.grid import Grid
 from m22_flwr.versions.integers import RUN, StepReader, StepWriter
 from m22_flwr.versions.publication import has_same_root
 from m22_flwr.versions.version import Model, Published, Root, Rounded, Twin, values_of
@@ -53,7 +53,8 @@ def write_step(held: Model, new: Model) -> tuple[list[bytes], bool]:
             step.out.natural(places[root.name], 2)
             step.out.flag(root.transposed)
         elif way is _Way.EXACT:
-            exact[name] = np.asarray(root)
+            assert not isinstance(root, Rounded | Twin)
+            exact[name] = np.asarray(retyped(root, tensor.like.dtype))
         elif isinstance(root, Rounded) and way is not _Way.KEPT:
             root.grid.write(step.out)
             predict, codes = _prediction(held, name, root.grid, way), root.codes.ravel()
@@ -86,7 +87,7 @@ def read_step(sections: Sequence[bytes], held: Model, layout: Tensors) -> dict[s
             grid = Grid.read(step.source)
             predict = _prediction(held, name, grid, way)
             runs = [narrowed(step.run(b - a) + predict(a, b)) for a, b in spans(like.size, RUN)]
-            root = Rounded(grid, np.concatenate(runs).reshape(like.shape))
+            root = Rounded(name, grid, np.concatenate(runs).reshape(like.shape))
         new[name] = Published(like, root, *read_layers(step, name, like.shape, old))
     step.finish()
     for name, values in unpack_exact(sections[0], exact).items():
@@ -178,20 +179,8 @@ def _prediction(held: Model, name: str, grid: Grid, way: _Way) -> Read:
     if way is _Way.ROUNDED:
         return lambda start, stop: np.zeros(1, np.int32)
     old = held[name].rounded
-    if old is None or (old.grid.scale is not grid.scale):
-        read_values = reader(values_of(held, name))
-        return lambda start, stop: grid.codes(read_values(start, stop), name, start)
-    read_codes = reader(old.codes)
-    if old.grid.exponent == grid.exponent:
+    if old and (old.grid.scale, old.grid.exponent) == (grid.scale, grid.exponent):
+        read_codes = reader(old.codes)
         return lambda start, stop: read_codes(start, stop).astype(np.int32)
-
-    def middles(start: int, stop: int) -> Array:
-        """Of the old cells. Only on the linear scale do the two grids nest."""
-        if grid.scale is not Scale.LINEAR:
-            return old.grid.values(read_codes(start, stop), np.dtype(np.float32))
-        offsets = 0.5 - old.grid.thresholds(name, start, stop - start)
-        values: Array = (read_codes(start, stop) + offsets) * 2.0**old.grid.exponent
-        return values
-
-    read_middles = reader(Lazy(held[name].like, lambda: middles))
-    return lambda start, stop: grid.codes(read_middles(start, stop), name, start)
+    read_values = reader(values_of(held, name))
+    return lambda start, stop: grid.codes(read_values(start, stop), name, start)

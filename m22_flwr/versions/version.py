@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -11,14 +10,15 @@ import numpy as np
 from m22_flwr.arrays import Array
 from m22_flwr.bitstream.layout import like_of
 from m22_flwr.sketch.layer import Layer, narrowed
-from m22_flwr.store.lazy import Stream, Tensor, blockwise, deferred, reader, spans
+from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, deferred, reader, spans
 from m22_flwr.versions.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
 class Rounded:
-    """A tensor's codes on a grid, in its shape."""
+    """The codes of the tensor `name` on a grid, in its shape."""
 
+    name: str
     grid: Grid
     codes: Array
 
@@ -26,7 +26,14 @@ class Rounded:
     def of(cls, tensor: Tensor, grid: Grid, name: str) -> Self:
         read = reader(tensor)
         pieces = [narrowed(grid.codes(read(a, b), name, a)) for a, b in spans(tensor.size)]
-        return cls(grid, np.concatenate(pieces).reshape(tensor.shape))
+        return cls(name, grid, np.concatenate(pieces).reshape(tensor.shape))
+
+    def values(self, like: Array) -> Lazy:
+        def open_codes() -> Read:
+            read = reader(self.codes)
+            return lambda a, b: self.grid.values(read(a, b), self.name, a, like.dtype)
+
+        return Lazy(like, open_codes)
 
 
 class Twin(NamedTuple):
@@ -62,11 +69,7 @@ class Published:
     def settled(self) -> Tensor:
         """Its values without the open layer."""
         assert not isinstance(self.root, Twin)
-        if isinstance(self.root, Rounded):
-            values = partial(self.root.grid.values, dtype=self.like.dtype)
-            tensor = blockwise(values, self.like, self.root.codes)
-        else:
-            tensor = self.root
+        tensor = self.root.values(self.like) if isinstance(self.root, Rounded) else self.root
         for place, layer in enumerate(self.closed):
             # Many layers at once would all hold their signs and their sums.
             tensor = layer.added_to(np.asarray(tensor) if place else tensor)
