@@ -25,7 +25,7 @@ FLOOR := $(shell sed -n 's/^ *"flwr>=\([0-9.]*\),.*/\1/p' pyproject.toml)
 test-floor:
 	$(PYTHON) -m venv $(VENV)-floor
 	$(VENV)-floor/bin/python -m pip install "flwr==$(FLOOR)" ml-dtypes scipy hypothesis pytest
-	$(VENV)-floor/bin/pytest tests/bitstream tests/store tests/codecs tests/model tests/feedback tests/planner tests/exchange tests/flower tests/secure $(ARGS)
+	$(VENV)-floor/bin/pytest tests/bitstream tests/store tests/codecs tests/sketch tests/reply tests/versions tests/feedback tests/planner tests/exchange tests/flower tests/secure $(ARGS)
 
 # Build the manual into site/. Any warning is an error.
 docs: $(INSTALLED)

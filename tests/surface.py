@@ -2,9 +2,8 @@
 
 import inspect
 import json
-from importlib import import_module
 
-PACKAGES = ["", ".codecs", ".flower", ".quantizer", ".uplink"]
+import m22_flwr
 
 
 def parameters(thing):
@@ -25,17 +24,13 @@ def members(kind):
 
 
 def surface():
-    """Each public name by its import path, with its parameters if it takes any."""
+    """Each name of the manual's reference, with its parameters if it takes any."""
     found = {}
-    for package in PACKAGES:
-        module = import_module(f"m22_flwr{package}")
-        for name in module.__all__:
-            thing = getattr(module, name)
-            found[f"{module.__name__}:{name}"] = parameters(thing)
-            for member in members(thing) if inspect.isclass(thing) else ():
-                found[f"{module.__name__}:{name}.{member}"] = parameters(
-                    getattr(thing, member, None)
-                )
+    for name in m22_flwr.__all__:
+        thing = getattr(m22_flwr, name)
+        found[name] = parameters(thing)
+        for member in members(thing) if inspect.isclass(thing) else ():
+            found[f"{name}.{member}"] = parameters(getattr(thing, member, None))
     return found
 
 

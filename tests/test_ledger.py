@@ -1,4 +1,4 @@
-from m22_flwr.uplink import Ledger, LedgerEntry
+from m22_flwr import Ledger, LedgerEntry
 
 ENTRIES = [
     LedgerEntry(1, 7, "ok", payload_bytes=1000, uncompressed_bytes=100_000),

@@ -17,8 +17,9 @@ LAYERS = [
     "bitstream",
     "store",
     "codecs",
-    "model",
-    "references",
+    "sketch",
+    "reply",
+    "versions",
     "feedback",
     "planner",
     "exchange",
@@ -68,6 +69,7 @@ def imported(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
+    assert (ROOT / layer / "__init__.py").exists()
     for path in (ROOT / layer).rglob("*.py"):
         for module in imported(path):
             top, _, inner = module.partition(".")

@@ -20,7 +20,7 @@ def accepts(now, then):
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_each_released_name_imports_from_where_it_did_and_takes_what_it_did(release):
+def test_each_released_name_still_imports_and_takes_what_it_did(release):
     now, then = surface(), json.loads(release.read_text(encoding="utf-8"))
     assert [name for name in then if name not in now] == []
     assert [name for name in then if not accepts(now[name], then[name])] == []

@@ -19,6 +19,8 @@ _MEANINGS = {
     "vectors": "biases and norm statistics",
     "parts": "tensors with a rate of their own",
     "report": "the size of the error",
+    "directions": "low-rank factors",
+    "sketch": "sketches and their factors",
 }
 
 

@@ -15,17 +15,19 @@ import numpy as np
 
 from m22_flwr import M22Plus, PayloadError, SettingsError, decode
 from m22_flwr.bitstream.container import unpack, with_checksum
-from m22_flwr.codecs import decode_reply, encode_reply
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.exchange.answers import Refusal
 from m22_flwr.exchange.secure.instructions import plan_text, read_plan
 from m22_flwr.planner.secure import Margin, plan_secure
-from m22_flwr.planner.uplink import Situation
-from m22_flwr.references import coding
-from m22_flwr.references.blob import Blob
+from m22_flwr.planner.uplink import Aggregation
+from m22_flwr.reply import sketched
+from m22_flwr.reply.policy import Policy
 from m22_flwr.store.base import Listing
+from m22_flwr.versions.blob import Blob
+from m22_flwr.versions.version import all_values
 from tests.codecs import rich
 from tests.codecs.models import CODECS, layout, small_update
+from tests.reply.helpers import encoded
 
 
 def seeds():
@@ -36,7 +38,7 @@ def seeds():
     sent["norm.num_batches_tracked"] = np.array(1.0)
     pairs = []
     for codec in [*CODECS, *(M22Plus(rate=rate) for rate in (0.25, 0.5, 3, 12))]:
-        pairs += [(codec.encode(update), update), (encode_reply(codec, trained, sent), sent)]
+        pairs += [(codec.encode(update), update), (encoded(trained, sent, codec, Policy()), sent)]
     return pairs
 
 
@@ -65,7 +67,7 @@ def mutant(payload, rng):
     container = unpack(payload)
     name = rng.choice([name for name, section in container.sections.items() if section])
     change = {name: _mutated(container.sections[name], rng)}
-    if name not in ("frame", "exact", "parts", "report", "directions"):
+    if name not in ("frame", "exact", "parts", "report", "directions", "sketch"):
         change = {"body": dataclasses.replace(container.body, **change)}
     if rng.random() < 0.03:
         change["codec"] = str(rng.choice([codec.name for codec in CODECS]))
@@ -76,13 +78,12 @@ def outcome(payload, model, *, reply):
     """ "refused" or "decoded". Anything else raises."""
     try:
         with warnings.catch_warnings(action="error"):
-            tensors = decode_reply(payload, model) if reply else decode(payload, like=model)
+            tensors = rich.decode_reply(payload, model) if reply else decode(payload, like=model)
     except PayloadError as error:
         if error.__cause__ is not None:  # The net for users' codecs must catch nothing of ours.
             raise
         return "refused"
-    # A reply states its own dtypes.
-    assert [row[: 3 - reply] for row in layout(tensors)] == [r[: 3 - reply] for r in layout(model)]
+    assert reply or layout(tensors) == layout(model)  # A reply states its own.
     assert all(np.isfinite(tensor.astype(np.float64)).all() for tensor in tensors.values())
     return "decoded"
 
@@ -91,10 +92,11 @@ def blob_mutant(data, rng):
     if rng.random() < 0.4:
         return with_checksum([_mutated(data[:-4], rng)])
     blob = Blob.unpack(data)
-    if blob.steps:
-        return dataclasses.replace(blob, steps=_mutated(blob.steps, rng)).pack()
-    way = rng.choice([way for way in ("folded", "changed", "whole") if getattr(blob, way)])
-    return dataclasses.replace(blob, **{way: mutant(getattr(blob, way), rng)}).pack()
+    if blob.payload:
+        return dataclasses.replace(blob, payload=mutant(blob.payload, rng)).pack()
+    step, at = list(blob.step), rng.choice([at for at, each in enumerate(blob.step) if each])
+    step[at] = _mutated(step[at], rng)
+    return dataclasses.replace(blob, step=step).pack()
 
 
 def refusing(read, error=PayloadError):
@@ -115,8 +117,14 @@ def refusing(read, error=PayloadError):
 
 def read_blob(data, held):
     blob = Blob.unpack(data)
-    blob.base.find(held.values())
-    coding.decode(blob, held)
+    version = blob.applied(held)
+    for name, tensor in all_values(version).items():
+        assert np.asarray(tensor).shape == version[name].like.shape
+
+
+def read_sketch(section, sketches):
+    for sketch, coefficients in sketched.unpack(section, sketches).values():
+        assert np.asarray(sketch.expand(coefficients)).shape == sketch.buckets.shape
 
 
 def read_listing(data, held):
@@ -135,7 +143,7 @@ def small_parsers():
     """A base's listing, a node's refusal, and the plan of a secure round."""
     model = small_update()
     options = {"weight": 1, "rates": TensorRates(), "sizes": {}, "margin": Margin()}
-    plan = plan_text(plan_secure(model, Situation(), **options))
+    plan = plan_text(plan_secure(model, Aggregation.MEAN, keys=(1, 2), nodes=3, **options))
     refusal = Refusal(7, "its base has changed", "0110").to_text()
     return [
         (_mutated, refusing(read_listing), Listing.of(model).pack(), model),
@@ -144,22 +152,39 @@ def small_parsers():
     ]
 
 
-def cases():
-    """Triples of how to mutate, how to read, and a sound input with what its reader holds."""
-    found = [(mutant, partial(outcome, reply=i % 4 == 1), *pair) for i, pair in enumerate(seeds())]
-    found += [(mutant, refusing(decode_reply), *pair) for pair in rich.replies().values()] * 4
-    found += [(blob_mutant, refusing(read_blob), *pair) for pair in rich.blobs().values()] * 3
-    return found + small_parsers() * 2
+def payloads():
+    pairs = [*seeds(), *rich.stored_replies("v1") * 2]
+    return [(mutant, partial(outcome, reply=i % 4 == 1), *pair) for i, pair in enumerate(pairs)]
 
 
-def fuzz(count, seed=0):
+def blobs():
+    read = refusing(read_blob, (PayloadError, SettingsError))  # The second is another protocol.
+    return [(blob_mutant, read, *pair) for pair in rich.blobs()]
+
+
+def sketch_section():
+    [(payload, _)] = rich.stored_replies("v4")
+    return [(_mutated, refusing(read_sketch), unpack(payload).sketch, rich.sketches())]
+
+
+#: Each gives tuples of how to mutate, how to read, a sound input, and what its reader holds.
+CASES = {
+    "payloads": payloads,
+    "replies": lambda: [(mutant, refusing(rich.decode_reply), *pair) for pair in rich.replies()],
+    "sketch": sketch_section,
+    "blobs": blobs,
+    "texts": small_parsers,
+}
+
+
+def fuzz(cases, count, seed=0):
     """The count of each outcome, the most CPU seconds and the most bytes that one decode took."""
-    rng, pairs, outcomes = np.random.default_rng(seed), cases(), Counter()
+    rng, outcomes = np.random.default_rng(seed), Counter()
     slowest = largest = 0
     tracemalloc.start()
     try:
         for index in range(count):
-            mutate, read, payload, model = pairs[index % len(pairs)]
+            mutate, read, payload, model = cases[index % len(cases)]
             payload = mutate(payload, rng)
             tracemalloc.reset_peak()
             held, started = tracemalloc.get_traced_memory()[0], time.process_time()
@@ -172,5 +197,6 @@ def fuzz(count, seed=0):
 
 
 if __name__ == "__main__":
-    outcomes, slowest, largest = fuzz(int(sys.argv[1]), seed=1)
-    print(f"{dict(outcomes)}; slowest {1e3 * slowest:.0f} ms; largest {largest / 1e3:.0f} kB")
+    for kind, cases in CASES.items():
+        outcomes, slowest, largest = fuzz(cases(), int(sys.argv[1]) // len(CASES), seed=1)
+        print(f"{kind}: {dict(outcomes)}; {1e3 * slowest:.0f} ms; {largest / 1e3:.0f} kB")

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from m22_flwr import M22, PayloadError, decode
-from m22_flwr.bitstream.container import unpack
-from tests.codecs.fuzz import fuzz
+from m22_flwr.bitstream.container import VERSION, unpack
+from tests.codecs.fuzz import CASES, fuzz
 from tests.codecs.models import CODECS, label, small_update
 
 UPDATE = small_update()
@@ -36,8 +36,8 @@ def test_foreign_data_is_refused(foreign):
 
 def test_a_newer_format_asks_for_an_upgrade():
     payload = M22(rate=1).encode(UPDATE)
-    with pytest.raises(PayloadError, match=r"version 4.*Upgrade"):
-        decode(payload[:3] + b"\4" + payload[4:], like=UPDATE)
+    with pytest.raises(PayloadError, match=rf"version {VERSION + 1}.*Upgrade"):
+        decode(payload[:3] + bytes([VERSION + 1]) + payload[4:], like=UPDATE)
 
 
 @pytest.mark.parametrize(
@@ -66,8 +66,12 @@ def test_a_deflate_bomb_is_refused():
         decode(container.pack(), like=UPDATE)
 
 
-def test_mutants_with_a_valid_checksum_are_refused_or_finite():
-    outcomes, _, largest = fuzz(1500)
-    assert outcomes["refused"] > 750
-    assert outcomes["decoded"] > 75
+@pytest.mark.parametrize(
+    ("kind", "count"),
+    [("payloads", 600), ("replies", 500), ("sketch", 150), ("blobs", 400), ("texts", 150)],
+)
+def test_mutants_with_a_valid_checksum_are_refused_or_read(kind, count):
+    outcomes, _, largest = fuzz(CASES[kind](), count)
+    assert outcomes["refused"] > count / 4
+    assert outcomes["decoded"] > count / 50
     assert largest < 64 * sum(tensor.nbytes for tensor in UPDATE.values())

@@ -1,6 +1,5 @@
 """Payloads of each format version, as stored. They must decode for ever: never regenerate them."""
 
-import math
 import os
 import subprocess
 import sys
@@ -9,21 +8,26 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from m22_flwr import M22Plus, Uncompressed, decode
-from m22_flwr.codecs import decode_reply, describe
-from m22_flwr.references import coding
-from m22_flwr.references.blob import Blob
-from m22_flwr.references.blob_v1 import follow
-from m22_flwr.store.files import Store
+from m22_flwr import M22Plus, PayloadError, Uncompressed, decode
+from m22_flwr.bitstream.container import VERSION, unpack
+from m22_flwr.cli.main import main
+from m22_flwr.reply import sketched
+from m22_flwr.reply.description import describe
 from tests.codecs.models import CODECS, layout, small_update, snr
+from tests.codecs.rich import SAMPLES, decode_reply, sketches, stored
 
-SAMPLES = Path(__file__).parent / "samples"
-PAYLOADS = sorted(SAMPLES.glob("v*/*.m22"))
+SKETCHED = SAMPLES / "v4" / "sketched-reply.m22"
+PAYLOADS = sorted(SAMPLES.glob("v[123]*/*.m22"))
+REPLIES = [path for path in PAYLOADS if path.stem.endswith("reply")]
 
 
-def stored(path):
-    with np.load(path) as tensors:
-        return dict(tensors)
+def name_of(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+def thinned(tensors):
+    """Of a large tensor, only every 101st value is stored."""
+    return {n: t.ravel()[::101] if t.size > 10**5 else t for n, t in tensors.items()}
 
 
 def assert_alike(tensor, expected, name):
@@ -34,45 +38,50 @@ def assert_alike(tensor, expected, name):
         np.testing.assert_array_equal(tensor, expected, err_msg=name)
 
 
-@pytest.mark.parametrize("path", PAYLOADS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.parametrize("path", PAYLOADS, ids=name_of)
 def test_a_stored_payload_decodes_to_what_it_did(path):
-    read = decode_reply if path.stem.endswith("reply") else decode
-    decoded = read(path.read_bytes(), stored(path.parent / "model.npz"))
+    read = decode_reply if path in REPLIES else decode
+    decoded = thinned(read(path.read_bytes(), stored(path.parent / "model.npz")))
     expected = stored(path.with_suffix(".npz"))
-    # Of a large tensor, only every 101st value is stored.
-    decoded = {n: t.ravel()[::101] if t.size > 10**5 else t for n, t in decoded.items()}
     assert layout(decoded) == layout(expected)
     for name, tensor in expected.items():
         assert_alike(decoded[name], tensor, name)
 
 
-def test_stored_downlink_blobs_lead_to_the_model_that_they_did():
-    folder, copy = SAMPLES / "downlink-1", None
-    for name in ("whole", "changes"):
-        copy = follow((folder / f"{name}.m2d").read_bytes(), lambda held=copy: held)[1]
-    expected = stored(folder / "model.npz")
-    assert (copy.version, layout(copy.arrays)) == (2, layout(expected))
-    for name, tensor in expected.items():
-        assert_alike(copy.arrays[name], tensor, name)
+@pytest.mark.parametrize("path", REPLIES, ids=name_of)
+def test_decode_gives_the_update_in_a_stored_reply(path):
+    sent, trained = stored(path.parent / "model.npz"), stored(path.with_suffix(".npz"))
+    update = decode(path.read_bytes(), like=sent)
+    assert layout(update) == layout(sent)
+    sent, update = thinned(sent), thinned(update)
+    names = [n for n, t in sent.items() if t.dtype == np.float32 and np.isfinite(t).all()]
+    assert any(update[name].any() for name in names)
+    for name in names:
+        assert_alike(sent[name] + update[name], trained[name], name)
 
 
-@pytest.mark.parametrize(
-    ("version", "name"), [(2, "whole"), (2, "changes"), (2, "base"), (3, "steps"), (3, "quick")]
-)
-def test_a_stored_blob_gives_the_model_that_it_did(version, name):
-    path = SAMPLES / f"downlink-{version}" / name
-    blob = Blob.unpack(path.with_suffix(".m2d").read_bytes())
-    held = stored(path.with_name(f"{name}-reference.npz"))
-    model = coding.decode(blob, blob.base.find(held.values()) if name == "base" else held)
-    expected = stored(path.with_suffix(".npz"))
-    assert layout(model) == layout(expected)
-    for key, tensor in expected.items():
-        assert_alike(model[key], tensor, key)
+@pytest.mark.parametrize("path", [*PAYLOADS, SKETCHED], ids=name_of)
+def test_inspect_accounts_for_each_byte(path, capsys):
+    assert main(["inspect", str(path)]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.split("\n\n")[1].splitlines()[1:]]
+    sizes = {row[0]: int(row[1].replace(",", "")) for row in rows}
+    assert sum(sizes.values()) == path.stat().st_size
+    assert ("sketch" in sizes) == (path == SKETCHED)
 
 
-def test_a_nodes_stored_file_opens():
-    tensors = Store(SAMPLES / "state-1", 1, 2, math.inf).read("copy", 0xFADD67BB)
-    assert {name: t.tolist() for name, t in tensors.items()} == {"w": [[0.5, -2]], "steps": 7}
+def test_a_sketched_reply_decodes_only_with_the_bases_of_its_round():
+    payload, expected = SKETCHED.read_bytes(), stored(SKETCHED.with_suffix(".npz"))
+    with pytest.raises(PayloadError, match=r"sketched.*m22 inspect"):
+        decode(payload, like=stored(SKETCHED.parent / "model.npz"))
+    found = sketched.unpack(unpack(payload).sketch, sketches())
+    assert found.keys() == expected.keys()
+    for name, (sketch, coefficients) in found.items():
+        assert_alike(np.asarray(sketch.expand(coefficients)), expected[name], name)
+
+
+def test_every_version_has_a_stored_payload():
+    versions = {unpack(path.read_bytes()).version for path in [*PAYLOADS, SKETCHED]}
+    assert versions == set(range(1, VERSION + 1))
 
 
 def test_every_codec_has_a_stored_payload():

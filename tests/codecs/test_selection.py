@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from m22_flwr import M22
-from m22_flwr.codecs import describe
 from m22_flwr.codecs.topk.cost import count_for
 from m22_flwr.codecs.topk.selection import Selector
+from m22_flwr.reply.description import describe
 
 SIZE = 81_000  # The selector samples every fifth of so many values.
 RNG = np.random.default_rng(0)

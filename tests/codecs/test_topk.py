@@ -15,7 +15,8 @@ from m22_flwr import (
     decode,
     design_quantizer,
 )
-from m22_flwr.codecs import codec_from_settings, describe, float_count
+from m22_flwr.codecs import codec_from_settings, float_count
+from m22_flwr.reply.description import describe
 from tests.codecs.models import small_update, snr
 
 

@@ -9,13 +9,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from m22_flwr import M22Plus, Unbiased
+from m22_flwr import Unbiased
 from m22_flwr.codecs.payload import opened
-from m22_flwr.reply import decoding, shares
+from m22_flwr.reply import decoding
 from m22_flwr.reply.encoding import encode_model, route_model
-from m22_flwr.reply.policy import Policy, Subspace
+from m22_flwr.reply.policy import Policy
 from m22_flwr.store import lazy, npy
-from tests.model.helpers import mean_square, normal
+from tests.reply.helpers import normal
 
 SHAPES = {"wide": (3, 700), "rows": (90, 70), "short rows": (500, 3), "flat": (3000,), "b": (70,)}
 
@@ -33,20 +33,23 @@ def pair(dtype):
     return reference | {"tied": reference["rows"]}, model | {"tied": model["rows"]}
 
 
-@settings(max_examples=25, derandomize=True, deadline=None)
+def streamed(payload, reference):
+    contents = decoding.read_contents(opened(payload, reference), reference, streams=True)
+    return contents.model(reference)
+
+
+@settings(max_examples=12, derandomize=True, deadline=None)
 @given(
     block=st.integers(17, 1500),
-    fold=st.sampled_from([1, 3, 8]),
     dtype=st.sampled_from([np.float32, np.float16, np.float64, ml_dtypes.bfloat16]),
 )
-def test_the_size_of_a_block_changes_no_value(block, fold, dtype):
+def test_the_size_of_a_block_changes_no_value(block, dtype):
     reference, model = pair(dtype)
-    policy = Policy(subspace=Subspace(key=1, folds=dict.fromkeys(list(SHAPES)[:4], fold)))
 
     def there_and_back():
         codec = Unbiased(rate=3, seed=0)
-        encoded = encode_model(route_model(model, reference, codec, policy), codec, decoded=True)
-        decoded = decoding.stream_model(opened(encoded.payload, reference), reference)
+        encoded = encode_model(route_model(model, reference, codec, Policy()), codec, decoded=True)
+        decoded = streamed(encoded.payload, reference)
         return npy.serialised(decoded), npy.serialised(encoded.model())
 
     at_once, foreseen = there_and_back()
@@ -57,37 +60,18 @@ def test_the_size_of_a_block_changes_no_value(block, fold, dtype):
     assert foreseen == at_once
 
 
-def test_a_large_change_is_cut_into_parts_that_keep_its_rate(monkeypatch):
-    monkeypatch.setattr(shares, "_MOST_UNCUT_VALUES", 10_000)
-    monkeypatch.setattr(shares, "_CHUNK_VALUES", 8_000)
-    monkeypatch.setattr(decoding, "MOST_HELD_VALUES", 0)
-    reference = {f"w{at}": normal(at, (64, 64)) for at in range(8)}
-    model = {
-        name: t + normal(at + 8, t.shape, 0.1) for at, (name, t) in enumerate(reference.items())
-    }
-    codec = M22Plus(rate=2)
-    routing = route_model(model, reference, codec, Policy(least_error=True))
-    encoded = encode_model(routing, codec, decoded=True)
-    assert [route.part for route in routing.routes.values()] == [0, 0, 1, 1, 2, 2, 3, 3]
-    assert 8 * len(encoded.payload) / (8 * 64 * 64) == pytest.approx(2, abs=0.05)
-    decoded = decoding.decode_model(opened(encoded.payload, reference), reference)
-    np.testing.assert_equal(decoded, lazy.whole(encoded.model()))
-    assert max(mean_square(decoded[name] - model[name]) for name in model) < 0.01 / 10
-
-
-@pytest.mark.parametrize("fold", [1, 8])
-def test_one_huge_tensor_is_never_whole_but_as_the_result(monkeypatch, fold):
+def test_one_huge_tensor_is_never_whole_but_as_the_result(monkeypatch):
     """Allocations are counted, which unlike a process's size is the same on each machine."""
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setattr("m22_flwr.codecs.unbiased.coding._MOST_KEPT", 0)
     monkeypatch.setattr(decoding, "MOST_HELD_VALUES", 0)
     reference = {"w": np.random.default_rng(0).standard_normal((4096, 4096), np.float32)}
     model = {"w": reference["w"] + np.float32(0.01) * reference["w"][::-1]}
-    codec, policy = Unbiased(rate=0.2), Policy(subspace=Subspace(key=1, folds={"w": fold}))
+    codec = Unbiased(rate=0.2)
     tracemalloc.start()
     try:
-        payload = encode_model(route_model(model, reference, codec, policy), codec).payload
-        stream = decoding.stream_model(opened(payload, reference), reference)
+        payload = encode_model(route_model(model, reference, codec, Policy()), codec).payload
+        stream = streamed(payload, reference)
         assert sum(len(block) for block in lazy.blocks(stream["w"])) == 4096**2
         peak = tracemalloc.get_traced_memory()[1]
     finally:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from m22_flwr.adaptive import Adaptive
-from m22_flwr.experiment.settings.codec_choice import DOWNLINK, UPLINK
 from m22_flwr.codecs import M22Plus
+from m22_flwr.experiment.settings.codec_choice import DOWNLINK, UPLINK
 
 
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,6 @@ from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.server.superlink.linkstate.utils import create_message_error_unavailable_ins_message
 
 from m22_flwr import M22, M22Plus
-from m22_flwr.codecs import describe
 from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.runs import preflight, recorder
 from m22_flwr.experiment.runs.federation import SeededFedAvg
@@ -22,6 +21,7 @@ from m22_flwr.experiment.runs.folder import RunFolder
 from m22_flwr.experiment.settings import Settings
 from m22_flwr.experiment.settings.sources import read_toml
 from m22_flwr.experiment.tasks.training import initial_state, train
+from m22_flwr.reply.description import describe
 from tests.experiment.helpers import ROOT, TINY, ShuffledGrid, run_config_defaults, run_in_process
 
 PAPER = TINY | {"codec": "m22", "keep": 0.6}

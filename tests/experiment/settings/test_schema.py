@@ -5,16 +5,18 @@ import pytest
 from m22_flwr import M22, Adaptive, M22Plus, Unbiased, Uncompressed
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.settings import Settings, overlay
-from m22_flwr.planner.planner import default_codec
 from tests.experiment.helpers import ROOT, SAMPLES, run_config_defaults
 
 KEYS = [field.name.replace("_", "-") for field in fields(Settings)]
 
 
-def test_the_default_codec_and_memory_are_the_librarys():
+def test_the_default_is_m22plus_with_its_own_memory():
     settings = Settings.parse({})
-    assert (settings.codec, settings.memory) == (default_codec(), default_codec().default_memory)
-    assert Settings.parse({"rate": 0.1}).codec == default_codec(0.1)
+    assert (settings.codec, settings.memory) == (
+        M22Plus(rate=0.3),
+        M22Plus(rate=0.3).default_memory,
+    )
+    assert Settings.parse({"rate": 0.1}).codec == M22Plus(rate=0.1)
     for fraction, memory in ((0.25, settings.memory), (0.1, 0)):
         assert Settings.parse({"clients": 20, "fraction": fraction}).memory == memory
 
@@ -136,7 +138,7 @@ def test_overlay_drops_only_what_loses_its_meaning():
 @pytest.mark.parametrize(
     ("given", "codec", "downlink"),
     [
-        ({}, default_codec(), None),
+        ({}, M22Plus(rate=0.3), None),
         (
             {"codec": "Adaptive", "downlink": "adaptive", "max-rate": 1},
             Adaptive(max_rate=1),
@@ -200,7 +202,7 @@ def test_a_codec_file_that_fails_says_why(tmp_path):
 
 def test_a_bare_flwr_run_can_set_every_key_and_differs_only_by_the_papers_codec():
     declared, paper = run_config_defaults(), {"codec": "m22", "bits": 1, "keep": 0.6, "m": 2}
-    assert {*KEYS, *default_codec().settings(), *M22(keep=1).settings()} <= declared.keys()
+    assert {*KEYS, *M22Plus(rate=0.3).settings(), *M22(keep=1).settings()} <= declared.keys()
     assert Settings.from_run_config(declared) == Settings.parse(paper)
 
 

@@ -7,11 +7,11 @@ import pytest
 
 from m22_flwr import M22Plus, Unbiased
 from m22_flwr.codecs.tensors.rules import TensorRates
-from m22_flwr.reply.encoding import route_model
 from m22_flwr.codecs.tensors.search import Nearest
+from m22_flwr.reply.encoding import route_model
 from m22_flwr.reply.policy import Policy
 from m22_flwr.reply.routes import Kind
-from tests.model.helpers import normal, round_trip
+from tests.reply.helpers import normal, round_trip
 
 SHAPE = (16, 32)
 POLICY = Policy(tolerance=0.1, keeps_structure=True, is_reply=True)

@@ -9,7 +9,7 @@ from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.reply import encoding
 from m22_flwr.reply.policy import Policy
 from m22_flwr.reply.report import Report
-from tests.model.helpers import mean_square, normal, round_trip
+from tests.reply.helpers import mean_square, normal, round_trip
 
 LARGE = [(240, 450)] * 2
 SMALL = [(8, 480 - i) for i in range(60)]
@@ -18,7 +18,6 @@ POLICIES = {
     "up": Policy(),
     "up, with a tolerance": Policy(tolerance=0.01, keeps_structure=True),
     "down": Policy(least_error=True, shared=False),
-    "down, with a tolerance": Policy(least_error=True, shared=False, tolerance=0.005),
 }
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from m22_flwr import M22, M22Plus, TopKUniform
-from m22_flwr.codecs import decode_reply, encode_reply
 from m22_flwr.codecs.tensors.sensitivity import statistic_tolerances
 from tests.codecs.models import label
+from tests.reply.helpers import replied
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -39,7 +39,7 @@ def batch_norms(numbered):
 )
 def test_the_mean_of_a_nearly_dead_channel_is_right_to_a_share_of_its_deviation(codec, numbered):
     trained, sent = batch_norms(numbered)
-    decoded = decode_reply(encode_reply(codec, trained, sent), sent)
+    decoded = replied(codec, trained, sent)
     mean, variance = list(sent)[3:5]
     assert np.abs((decoded[mean] - trained[mean]) / np.sqrt(trained[variance])).max() < 0.1
 
@@ -67,5 +67,5 @@ def test_a_refined_statistic_still_decodes_at_the_finest_precision(rate, frozen)
     trained["0.running_mean"][-1] += 3
     if frozen:
         trained |= {name: tensor for name, tensor in sent.items() if "kernel" in name}
-    decoded = decode_reply(encode_reply(M22Plus(rate=rate), trained, sent), sent)
+    decoded = replied(M22Plus(rate=rate), trained, sent)
     np.testing.assert_allclose(decoded["0.running_mean"], trained["0.running_mean"], atol=1e-5)

@@ -7,7 +7,7 @@ import pytest
 from m22_flwr import M22, M22Plus, Unbiased, Uncompressed
 from m22_flwr.codecs.tensors.structure import constraints
 from m22_flwr.reply.policy import Policy
-from tests.model.helpers import normal, round_trip
+from tests.reply.helpers import normal, round_trip
 
 
 def covariance(seed, rank=200, dtype=np.float64):
@@ -50,7 +50,6 @@ WAYS = {
     "m22 up": (M22(rate=1), Policy()),
     "down": (M22Plus(rate=1), Policy(least_error=True, shared=False)),
     "lossless down": (Uncompressed(), Policy(shared=False)),
-    "whole": (Unbiased(rate=4), Policy(whole=True, shared=False)),
 }
 OTHERS = {
     "weight": normal(0, (64, 64)),
@@ -64,7 +63,7 @@ OTHERS = {
 @pytest.mark.parametrize("kind", SEMIDEFINITE)
 def test_it_arrives_exactly(kind, way):
     sent, model = ({"m": SEMIDEFINITE[kind](s), "w": normal(s, (64, 128))} for s in (1, 2))
-    decoded, _ = round_trip(model, {} if way == "whole" else sent, *WAYS[way])
+    decoded, _ = round_trip(model, sent, *WAYS[way])
     assert decoded["m"].tobytes() == model["m"].tobytes()
 
 
@@ -91,7 +90,7 @@ def test_a_mixtures_means_and_weights_arrive_exactly_too(way):
         return parts | {"covariances": SEMIDEFINITE["stack"](seed), "w": normal(seed, (64, 128))}
 
     model, (codec, policy) = mixture(2), WAYS[way]
-    decoded, _ = round_trip(model, {} if way == "whole" else mixture(1), codec, policy)
+    decoded, _ = round_trip(model, mixture(1), codec, policy)
     for name in ("means", "weights"):
         np.testing.assert_array_equal(decoded[name], model[name])
     assert codec.lossless or not np.array_equal(decoded["w"], model["w"])

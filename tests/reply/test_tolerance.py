@@ -5,8 +5,8 @@ import pytest
 
 from m22_flwr import Unbiased
 from m22_flwr.reply.matcher import Matcher
-from m22_flwr.reply.policy import Policy, Subspace
-from tests.model.helpers import mean_square, normal, round_trip
+from m22_flwr.reply.policy import Policy
+from tests.reply.helpers import mean_square, normal, round_trip
 
 TOLERANCE = 0.01
 WEIGHT = 0.1
@@ -20,10 +20,9 @@ SENT = {
 
 
 @pytest.mark.parametrize("scale", [1, 100])
-@pytest.mark.parametrize("subspace", [None, Subspace(key=1, folds={"weight": 4})])
-def test_a_large_part_of_a_reply_does_not_excuse_its_error(scale, subspace):
+def test_a_large_part_of_a_reply_does_not_excuse_its_error(scale):
     reply = {n: t + normal([9, i], t.shape, scale) for i, (n, t) in enumerate(SENT.items())}
-    policy = Policy(tolerance=TOLERANCE, subspace=subspace)
+    policy = Policy(tolerance=TOLERANCE)
     decoded, _ = round_trip(reply, SENT, Unbiased(rate=0.5, seed=0), policy)
     sizes = {"weight": WEIGHT, "small": WEIGHT / 10, "zero": WEIGHT, "bias": WEIGHT, "scale": 1}
     for name, size in sizes.items():

@@ -1,0 +1,143 @@
+"""From the price of noise to a round's plan."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from m22_flwr import Adaptive, SettingsError
+from m22_flwr.bitstream.layout import placeholder
+from m22_flwr.codecs.tensors.rules import TensorRates
+from m22_flwr.planner import constants as c
+from m22_flwr.planner.downlink import Spacings
+from m22_flwr.planner.gauge import Reading
+from m22_flwr.planner.price import Price
+from m22_flwr.planner.probe import Undoing
+from m22_flwr.planner.uplink import plan_noise, plan_sketch
+from m22_flwr.versions.history import History
+from m22_flwr.versions.publication import Publication
+from m22_flwr.versions.step import write_step
+from tests.reply.helpers import normal
+
+
+def allowing(noise, **fields):
+    """The price at which the budget buys this noise: N = budget · 2C / P."""
+    return Price(undoing=Undoing(c.BUDGET * 2 * 0.5 / noise, 0), agreement=0.5, **fields)
+
+
+def layout(**shapes):
+    return {name: placeholder(shape, np.dtype("f4")) for name, shape in shapes.items()}
+
+
+LARGE = layout(body=(2000, 2000), head=(2, c.SMALL_TENSOR // 4), bias=(2000,))
+
+
+@pytest.mark.parametrize("quality", c.QUALITY)
+def test_the_noise_is_the_budget_over_the_price(quality):
+    assert allowing(1.5).noise(quality) == pytest.approx(1.5 * c.QUALITY[quality])
+    assert allowing(1e9).noise(quality) == pytest.approx(c.MOST_NOISE * c.QUALITY[quality])
+    assert Price().noise(quality) is None
+
+
+def test_an_amplified_error_and_a_doubtful_one_cost_as_an_undone_one_does():
+    undoings = Undoing(0.01, 0), Undoing(-0.01, 0), Undoing(0, 0.01)
+    assert len({Price(undoing=each).noise("normal") for each in undoings}) == 1
+
+
+def test_nodes_that_pull_apart_count_as_agreeing_a_little():
+    expected = 2 * c.BUDGET * c.LEAST_AGREEMENT
+    assert Price(agreement=-3).allowance("normal") == pytest.approx(expected)
+
+
+def test_older_rounds_fade():
+    before = Price(undoing=Undoing(0, 0.1), agreement=0)
+    after = before.after(Reading(undoing=Undoing(1, 0.1), agreement=1, gain=1, remainder=None))
+    assert after.undoing.share == pytest.approx(1 / (1 + c.MEMORY))
+    assert after.agreement == pytest.approx(1 - c.MEMORY)
+
+
+def test_only_replies_that_are_averaged_share_the_noise_of_their_mean():
+    def noise(price, averages):
+        return plan_noise("normal", price, averages=averages, probe=0, is_sketched=False).noise
+
+    assert noise(allowing(1, gain=1 / 4), averages=True) == pytest.approx(4)
+    assert noise(allowing(1, gain=1 / 4), averages=False) == c.FAITHFUL_NOISE
+    assert noise(Price(), averages=True) == c.FAITHFUL_NOISE
+
+
+def test_a_node_sets_a_sketch_aside_if_its_own_probe_speaks_against_it():
+    plan = plan_noise("normal", Price(), averages=True, probe=0.01, is_sketched=True)
+    assert plan.sketch_noise
+    assert plan.checked(Undoing(0, 1e-6)) == plan
+    for probed in (Undoing(0.9, 0.01), Undoing(0, 1), None):
+        checked = plan.checked(probed)
+        assert (checked.sketch_noise, checked.noise) == (0, c.FAITHFUL_NOISE)
+
+
+def sketch(price, model=LARGE, participation=1):
+    return plan_sketch("normal", price, model, participation, was_sketched=False)
+
+
+def test_the_ratio_spends_the_noise_on_what_the_factors_leave():
+    price = allowing(c.LEAST_RATIO + 0.2)
+    assert sketch(price).ratios == {"body": c.LEAST_RATIO + 1}
+    assert sketch(replace(price, remainder=0.5)).ratios == {"body": 2 * c.LEAST_RATIO + 1}
+    assert sketch(allowing(c.LEAST_RATIO - 1.2)) is None
+
+
+def test_a_model_of_small_tensors_is_not_sketched():
+    model = layout(**{f"w{index}": (2, c.SMALL_TENSOR // 4) for index in range(500)})
+    assert sketch(allowing(c.MOST_NOISE), model) is None
+
+
+def test_a_sketch_is_held_and_has_no_bases_where_nodes_are_seldom_asked():
+    often, seldom = (sketch(allowing(c.MOST_NOISE), participation=each) for each in (1, 1 / 16))
+    assert (often.hold, seldom.hold) == (1, int(15 * c.HOLD))
+    assert often.ranks["body"]
+    assert not seldom.ranks
+
+
+def published(models, price):
+    history, publication = History(), Publication({}, None)
+    for number, model in enumerate(models):
+        history.advance(model, set(), None, seed=number)
+        spacings = Spacings("normal", price, TensorRates(), history.tracks, evaluates=False)
+        version = publication.publish(history, spacings, number)
+    return version.tensors
+
+
+def spacing_after(step, price):
+    first = normal(0, (200, 256))
+    models = [{"w": first}, {"w": first + normal(1, first.shape, step)}]
+    return 2.0 ** published(models, price)["w"].root.grid.exponent
+
+
+@pytest.mark.parametrize("size", [1e-6, 0.03, 50])
+def test_a_first_model_takes_its_bits_at_any_scale(size):
+    sections, _ = write_step({}, published([{"w": normal(0, (200, 256), size)}], Price()))
+    assert 8 * sum(map(len, sections)) / (200 * 256) == pytest.approx(c.FIRST_BITS, abs=0.6)
+
+
+def test_a_spacing_follows_the_step_and_is_finer_where_training_undoes_it():
+    cheap, costly = Price(undoing=Undoing(1e-6, 0)), Price(undoing=Undoing(0.5, 0))
+    assert 0.49 < spacing_after(0.005, cheap) / (c.STEPS_A_SPACING * 0.005) < 1.01
+    assert spacing_after(0.005, costly) < spacing_after(0.005, cheap) / 2
+
+
+def test_a_large_step_leaves_the_spacing_a_share_of_the_tensors_size():
+    size = 2**0.5
+    assert spacing_after(1, Price(undoing=Undoing(1e-6, 0))) <= 1.2 * c.MOST_SPACING * size
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        *(({"max_rate": cap}, "max_rate must be") for cap in (0, -1, "low", 65, True)),
+        ({"weighted_sum": "no"}, "weighted_sum must be true or false"),
+        ({"quality": "best"}, "quality"),
+        ({"quality": "exact", "max_rate": 1}, "quality"),
+    ],
+)
+def test_a_setting_that_cannot_be_had_is_refused(setting, words):
+    with pytest.raises(SettingsError, match=words):
+        Adaptive(**setting)
