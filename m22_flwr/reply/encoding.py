@@ -5,7 +5,7 @@ from collections.abc import Set
 from dataclasses import dataclass, replace
 
 from m22_flwr.arrays import Tensors
-from m22_flwr.bitstream.container import Body, Container
+from m22_flwr.bitstream.container import VERSION, Body, Container
 from m22_flwr.bitstream.layout import fingerprint, float_count, in_wire_order, is_float
 from m22_flwr.bitstream.stream import Writer
 from m22_flwr.bitstream.varint import varint
@@ -117,9 +117,7 @@ def encode_model(
     others = (
         _pack_part(part.codec, body) for part, body in zip(parts[1:], bodies[1:], strict=True)
     )
-    container = replace(container, body=bodies[0], parts=b"".join(others))
-    if sketch:
-        container = replace(container, version=4, sketch=sketch)
+    container = replace(container, body=bodies[0], parts=b"".join(others), sketch=sketch)
 
     errors = arrival.known_errors(routing, bodies, energies)
     arrived: Stream = {}
@@ -175,7 +173,7 @@ def _empty(
             exact[name] = tensor if source is None else subtract(tensor, source, plain_form(tensor))
     structure, rigid = masks.finish(), pack_exact(exact)
     container = Container(
-        version=2,
+        version=VERSION,
         codec=codec.name,
         fingerprint=fingerprint(routing.reference),
         values=float_count(routing.model),
@@ -187,7 +185,8 @@ def _empty(
     budget = codec.budget(container.values - sum(routing.model[name].size for name in apart))
     if budget is None or not main.names:
         return container, budget
-    on_top = len(rigid) + (len(structure) if routing.policy.keeps_structure else 0)
+    has_patch = any(route.structure.patch for route in frame.routes.values())
+    on_top = len(rigid) + (len(structure) if routing.policy.keeps_structure or has_patch else 0)
     if on_top <= _INSIDE_SHARE * budget:
         on_top = 0
     # The routes into other parts come on top with those parts. Many would starve the main one.

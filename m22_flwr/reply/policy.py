@@ -19,6 +19,8 @@ class Policy:
     keeps_structure: bool = False
     #: The decoder's reference is this one to the last bit. Otherwise it is only near.
     shared: bool = True
+    #: Tensors of the reference that lie on a grid, where the decoder's do not.
+    rounded: Set[str] = frozenset()
     #: Scale each decode for the least error, as the decoder's result is the next reference.
     least_error: bool = False
     #: Tensors that must travel exactly.

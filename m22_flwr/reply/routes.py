@@ -162,7 +162,7 @@ class Frame:
                     route.across = version > 2 and route.ratio > 1 and source.flag()
                     if source.flag():
                         require(route.like.size > 0, "an empty tensor has structure")
-                        route.structure = Structure.read(masks, route.like)
+                        route.structure = Structure.read(masks, route.like, version)
             _check(route, reference, routes, key)
         return cls(tag, {name: routes[name] for name in layout}, absolute, key)
 

@@ -19,6 +19,7 @@ from m22_flwr.codecs.tensors.extremes import SentExtremes, extremes, has_extreme
 from m22_flwr.codecs.tensors.inputs import MAX_MAGNITUDE
 from m22_flwr.codecs.tensors.measures import Extent, is_identical
 from m22_flwr.codecs.tensors.roles import (
+    flat_models,
     is_divisor,
     magnitude_pattern,
     moment_bound,
@@ -28,6 +29,7 @@ from m22_flwr.codecs.tensors.rules import shown
 from m22_flwr.codecs.tensors.search import Nearest, Ties
 from m22_flwr.codecs.tensors.structure.constraints import bounds_of, covariance_group, symmetry_of
 from m22_flwr.codecs.tensors.structure.palette import Palette
+from m22_flwr.codecs.tensors.structure.patch import Patch
 from m22_flwr.codecs.tensors.structure.zeros import FEW_ZEROS, Zeros
 from m22_flwr.errors import UpdateError
 from m22_flwr.reply.difference import (
@@ -78,6 +80,7 @@ class Routing:
         self._masked: set[str] = set()
         self._matcher = Matcher(reference)
         self._ties, self._sent_extremes = Ties(), SentExtremes(reference)
+        self._flat = flat_models(model)
         self._variances = running_moments(model)[1]
         with np.errstate(all="ignore"):
             self._covariance_group = covariance_group(model)
@@ -131,7 +134,7 @@ class Routing:
         source = None if match.source is None else self.reference[match.source]
         if source is not None and match.source != name and self._is_kept(tensor, source):
             return Route(like, Kind.UNCHANGED, match.source)
-        palette = Palette.of(tensor)
+        palette = self._palette(tensor, match.source)
         if palette and self._affords_values(palette, tensor, source):
             return Route(like, Kind.PALETTE, match.source, palette=palette)
         if name in self._covariance_group:
@@ -150,12 +153,23 @@ class Routing:
         self.updates[name] = self._update(name, tensor, route, has_palette=bool(palette))
         return route
 
+    def _palette(self, tensor: Array, source: str | None) -> Palette | None:
+        """One that the app has made. A rounded tensor has few values too, and may pass them on."""
+        palette = Palette.of(tensor)
+        if palette is None or source is None or source not in self.policy.rounded:
+            return palette
+        grid = Palette.of(self.reference[source])
+        return None if grid and len(grid.levels) <= len(palette.levels) else palette
+
     def _update(self, name: str, tensor: Array, route: Route, *, has_palette: bool) -> Tensor:
         assert route.form
         start = np.asarray(source_of(route, self.reference))
         is_lossy_reply = self.policy.is_reply and not self._is_lossless
         is_trained = is_lossy_reply and route.source and not has_palette
         update = update_of(tensor, as_loaded(start, tensor) if is_trained else start, route.form)
+        if patch := route.structure.patch:  # Its large steps would take the bits of the weights.
+            update = np.array(update)
+            update[patch.positions] = 0
         if name in self._masked:
             return blockwise(_unless_zero, like_of(update), update, tensor)
         return update
@@ -225,6 +239,8 @@ class Routing:
             if self._namesake(name, tensor) is not None and not has_extremes(self.reference[name]):
                 route.source = name
         structure.symmetry = symmetry_of(tensor)
+        if name in self._flat and low < 0:
+            structure.patch = Patch.of(tensor)
         if palette and self._affords(palette.levels.nbytes + 1):
             structure.palette = palette
         elif (bounds := bounds_of(tensor, low, high)) and self._affords(9):

@@ -9,9 +9,8 @@ import numpy as np
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import layout_from_text, layout_text
 from m22_flwr.store.lazy import Tensor
-from m22_flwr.versions.grid import Grid
 from m22_flwr.versions.integers import StepReader, StepWriter
-from m22_flwr.versions.step import read_layers, write_layers
+from m22_flwr.versions.step import read_grid, read_layers, write_grid, write_layers
 from m22_flwr.versions.version import Model, Published, Root, Rounded, Twin
 
 _ANY_SIZE = 1 << 62
@@ -29,7 +28,7 @@ def to_arrays(model: Model) -> dict[str, Tensor]:
             notes.out.flag(root.transposed)
         elif isinstance(root, Rounded) and not tensor.closed:
             notes.out.flag(True)
-            root.grid.write(notes.out)
+            write_grid(notes, root)
             arrays[str(place)] = root.codes
         else:
             notes.out.flag(False)
@@ -50,7 +49,8 @@ def from_arrays(arrays: Tensors) -> dict[str, Published]:
         if notes.source.flag():
             root = Twin(names[notes.source.natural(2, most=len(names) - 1)], notes.source.flag())
         elif notes.source.flag():
-            root = Rounded(name, Grid.read(notes.source), arrays[str(place)])
+            grid, patch = read_grid(notes, like)
+            root = Rounded(name, grid, arrays[str(place)], patch)
         else:
             root = arrays[str(place)]
         model[name] = Published(like, root, *read_layers(notes, name, like.shape, None))

@@ -14,19 +14,21 @@ import numpy as np
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import float_precision, in_wire_order, is_float
 from m22_flwr.bitstream.noise import derived_seed
-from m22_flwr.codecs.tensors.inputs import is_moderate
+from m22_flwr.codecs.tensors.inputs import computable, is_moderate
 from m22_flwr.codecs.tensors.measures import difference, dot, energy, is_identical
 from m22_flwr.codecs.tensors.search import Ties
 from m22_flwr.sketch.count import Buckets
 from m22_flwr.sketch.layer import Layer, is_dense
 from m22_flwr.sketch.linear import Coefficients, Sketch
 from m22_flwr.store import npy
-from m22_flwr.store.lazy import blocks
+from m22_flwr.store.lazy import blocks, retyped
 from m22_flwr.versions.kinds import Kind, Kinds
 from m22_flwr.versions.version import Twin
 
 # An average of equal tensors differs from them by at most so many units in the last place.
 _ROUNDING_ULPS = 32
+# In 16 bits, that would hide a real step. No more than this share of a value is put down to it.
+_MOST_ROUNDING = 2.0**-7
 # So many of a tensor's steps are remembered. A round that diverges and its rollback are two.
 _STEPS = 3
 # Layers with so many integers for each value cost a new node as much as a first model does.
@@ -120,8 +122,11 @@ class History:
 
     def _followed(self, name: str, tensor: Array, kinds: Kinds) -> Track:
         old = self.tracks.get(name)
-        if old is None or (old.model.shape, old.model.dtype) != (tensor.shape, tensor.dtype):
+        if old is None or old.model.shape != tensor.shape:
             return Track(model=tensor, settled=tensor, kind=kinds.of(name))
+        if old.model.dtype != tensor.dtype:
+            kind = old.kind if _is_cast(tensor, old) else kinds.of(name)
+            return Track(model=tensor, settled=tensor, kind=kind)
         is_rounded = old.kind.scale is not None
         keeps_its_kind = not (is_rounded and kinds.must_be_exact(name))
         for track in filter(None, [self.proposed.get(name), old]):
@@ -173,11 +178,23 @@ def _step(tensor: Array, old: Array) -> float:
 
 def _is_rounding(tensor: Array, track: Track, step: float) -> bool:
     """Whether a move of this size is only that of a strategy's arithmetic."""
-    share = _ROUNDING_ULPS * float_precision(tensor.dtype)[0]
-    if tensor.itemsize == 2 or not step <= share * track.kind.size:
+    epsilon, least = float_precision(tensor.dtype)
+    share = min(_ROUNDING_ULPS * epsilon, _MOST_ROUNDING)
+    if not step <= share * track.kind.size:
         return False
-    pairs = zip(blocks(tensor), blocks(track.model), strict=True)
-    return all((np.abs(a - b) <= share * (np.abs(b) + track.kind.size)).all() for a, b in pairs)
+    # Terms of the tensor's size may cancel. In 16 bits, only its small values give training away.
+    slack = _ROUNDING_ULPS * least if tensor.itemsize == 2 else share * track.kind.size
+    pairs = zip(*(map(computable, blocks(each)) for each in (tensor, track.model)), strict=True)
+    return all((np.abs(a - b) <= share * np.abs(b) + slack).all() for a, b in pairs)
+
+
+def _is_cast(tensor: Array, track: Track) -> bool:
+    """Whether it is the tracked tensor in another dtype, with no value changed and no layer."""
+    old = track.model
+    if not (track.kind.size and is_float(tensor.dtype)) or track.closed or track.total:
+        return False
+    pairs = (tensor, old), (old, tensor)
+    return all(is_identical(first, retyped(second, first.dtype)) for first, second in pairs)
 
 
 def _has_too_many_layers(track: Track) -> bool:

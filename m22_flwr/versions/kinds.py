@@ -10,9 +10,10 @@ from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import is_float
 from m22_flwr.codecs.tensors.extremes import has_extremes
 from m22_flwr.codecs.tensors.measures import Extent, energy, finite_sample
-from m22_flwr.codecs.tensors.roles import is_divisor, running_moments, split_vectors
+from m22_flwr.codecs.tensors.roles import flat_models, is_divisor, running_moments, split_vectors
 from m22_flwr.codecs.tensors.structure.constraints import bounds_of, covariance_group, symmetry_of
 from m22_flwr.codecs.tensors.structure.palette import Palette
+from m22_flwr.codecs.tensors.structure.patch import Patch
 from m22_flwr.codecs.tensors.structure.zeros import FEW_ZEROS
 from m22_flwr.versions.grid import MOST_EXPONENT, Scale
 
@@ -37,6 +38,8 @@ class Kind:
     is_vector: bool = False
     #: A matrix with nothing to keep. Only such a one may be sketched or probed.
     is_plain: bool = False
+    #: Values that are published exactly.
+    patch: Patch | None = None
 
 
 class Kinds:
@@ -45,6 +48,7 @@ class Kinds:
     def __init__(self, model: Tensors, exact: Set[str]) -> None:
         self._model = model
         self._vectors = split_vectors({n: t for n, t in model.items() if is_float(t.dtype)})[1]
+        self._flat = flat_models(model)
         self._variances = running_moments(model)[1]
         with np.errstate(all="ignore"):
             self._exact = covariance_group(model) | set(exact)
@@ -66,12 +70,12 @@ class Kinds:
         is_vector = name in self._vectors
         if low >= 0 and (name in self._variances or is_divisor(name, tensor)):
             return Kind(Scale.RELATIVE, None, size, peak, is_vector)
-        # A vector may hold anything, such as the variances of a model that is one flat array.
-        keeps_signs = zero_share >= FEW_ZEROS or low >= 0 or tensor.ndim < 2
+        keeps_signs = zero_share >= FEW_ZEROS or low >= 0
         scale = Scale.SIGNED if keeps_signs else Scale.LINEAR
         bounds = bounds_of(tensor, low, high)
-        is_plain = scale is Scale.LINEAR and not bounds
-        return Kind(scale, bounds, size, peak, is_vector, is_plain)
+        is_plain = tensor.ndim > 1 and scale is Scale.LINEAR and not bounds
+        patch = Patch.of(tensor) if name in self._flat and low < 0 else None
+        return Kind(scale, bounds, size, peak, is_vector, is_plain, patch)
 
 
 #: A tensor that passes any of these tests is published exactly.

@@ -59,7 +59,8 @@ class Publication:
         is_alike = last and (last.scale is Scale.RELATIVE) == (kind.scale is Scale.RELATIVE)
         exponent = spacing(name, track, last.exponent if last and is_alike else None)
         if root is None or root.kind is not kind or (last and exponent < last.exponent):
-            rounded = Rounded.of(track.settled, Grid(exponent, kind.scale, kind.bounds), name)
+            grid = Grid(exponent, kind.scale, kind.bounds)
+            rounded = Rounded.of(track.settled, grid, name, kind.patch)
             root = self._roots[name] = _Root(rounded, kind, len(track.closed))
         return Published(like, root.values, track.closed[root.layers :], track.open, kind.is_plain)
 
@@ -77,4 +78,4 @@ def _fit(first: Published, second: Published) -> bool:
 
 def _are_equal(first: Published, second: Published) -> bool:
     layers = [(each.closed, each.open, each.is_plain) for each in (first, second)]
-    return layers[0] == layers[1] and has_same_root(first, second)
+    return layers[0] == layers[1] and _fit(first, second) and has_same_root(first, second)

@@ -16,6 +16,7 @@ from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.tensors.exact import pack_exact, unpack_exact
 from m22_flwr.codecs.tensors.extremes import has_extremes
 from m22_flwr.codecs.tensors.measures import head
+from m22_flwr.codecs.tensors.structure.patch import Patch
 from m22_flwr.sketch.count import Buckets
 from m22_flwr.sketch.layer import Layer, narrowed
 from m22_flwr.sketch.linear import MOST_RANK, Coefficients, Sketch, sides
@@ -56,7 +57,7 @@ def write_step(held: Model, new: Model) -> tuple[list[bytes], bool]:
             assert not isinstance(root, Rounded | Twin)
             exact[name] = np.asarray(retyped(root, tensor.like.dtype))
         elif isinstance(root, Rounded) and way is not _Way.KEPT:
-            root.grid.write(step.out)
+            write_grid(step, root)
             predict, codes = _prediction(held, name, root.grid, way), root.codes.ravel()
             for start, stop in spans(len(codes), RUN):
                 step.run(codes[start:stop] - predict(start, stop))
@@ -84,16 +85,28 @@ def read_step(sections: Sequence[bytes], held: Model, layout: Tensors) -> dict[s
         elif way is _Way.EXACT:
             exact[name] = like
         else:
-            grid = Grid.read(step.source)
+            grid, patch = read_grid(step, like)
             predict = _prediction(held, name, grid, way)
             runs = [narrowed(step.run(b - a) + predict(a, b)) for a, b in spans(like.size, RUN)]
-            root = Rounded(name, grid, np.concatenate(runs).reshape(like.shape))
+            root = Rounded(name, grid, np.concatenate(runs).reshape(like.shape), patch)
         new[name] = Published(like, root, *read_layers(step, name, like.shape, old))
     step.finish()
     for name, values in unpack_exact(sections[0], exact).items():
         tensor = new[name]
         new[name] = Published(tensor.like, values, tensor.closed, tensor.open, tensor.is_plain)
     return new
+
+
+def write_grid(step: StepWriter, rounded: Rounded) -> None:
+    """All of a rounded tensor but its codes."""
+    rounded.grid.write(step.out)
+    step.out.flag(rounded.patch is not None)
+    if rounded.patch:
+        rounded.patch.write(step.out, rounded.codes.size)
+
+
+def read_grid(step: StepReader, like: Array) -> tuple[Grid, Patch | None]:
+    return Grid.read(step.source), Patch.read(step.source, like) if step.source.flag() else None
 
 
 def write_layers(step: StepWriter, tensor: Published, known: int, old: Published | None) -> bool:

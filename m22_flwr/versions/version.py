@@ -9,6 +9,7 @@ import numpy as np
 
 from m22_flwr.arrays import Array
 from m22_flwr.bitstream.layout import like_of
+from m22_flwr.codecs.tensors.structure.patch import Patch
 from m22_flwr.sketch.layer import Layer, narrowed
 from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, deferred, reader, spans
 from m22_flwr.versions.grid import Grid
@@ -21,17 +22,25 @@ class Rounded:
     name: str
     grid: Grid
     codes: Array
+    patch: Patch | None = None
 
     @classmethod
-    def of(cls, tensor: Tensor, grid: Grid, name: str) -> Self:
+    def of(cls, tensor: Tensor, grid: Grid, name: str, patch: Patch | None = None) -> Self:
         read = reader(tensor)
         pieces = [narrowed(grid.codes(read(a, b), name, a)) for a, b in spans(tensor.size)]
-        return cls(name, grid, np.concatenate(pieces).reshape(tensor.shape))
+        return cls(name, grid, np.concatenate(pieces).reshape(tensor.shape), patch)
 
     def values(self, like: Array) -> Lazy:
         def open_codes() -> Read:
-            read = reader(self.codes)
-            return lambda a, b: self.grid.values(read(a, b), self.name, a, like.dtype)
+            read_codes = reader(self.codes)
+
+            def read(start: int, stop: int) -> Array:
+                block = self.grid.values(read_codes(start, stop), self.name, start, like.dtype)
+                if self.patch:
+                    self.patch.impose(block, start)
+                return block
+
+            return read
 
         return Lazy(like, open_codes)
 

@@ -48,6 +48,12 @@ def split_vectors(
     return weights, vectors
 
 
+def flat_models(model: Layout) -> set[str]:
+    """The vectors that are too long to be biases. Such a one may hold a whole model."""
+    floats = {name: tensor for name, tensor in model.items() if is_float(tensor.dtype)}
+    return {name for name, tensor in split_vectors(floats)[0].items() if tensor.ndim == 1}
+
+
 def is_divisor(name: str, tensor: Array) -> bool:
     """Whether a tensor with no negative value looks like one that is divided by.
 

@@ -11,10 +11,11 @@ import numpy as np
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.bitstream.stream import Reader, Writer, require
-from m22_flwr.codecs.tensors.extremes import extremes
+from m22_flwr.codecs.tensors.extremes import extremes, is_finite
 from m22_flwr.codecs.tensors.inputs import peak
 from m22_flwr.codecs.tensors.measures import sample
 from m22_flwr.codecs.tensors.structure.palette import Palette
+from m22_flwr.codecs.tensors.structure.patch import Patch
 from m22_flwr.codecs.tensors.structure.zeros import Zeros
 
 _SAMPLE = 1024
@@ -33,6 +34,8 @@ class Structure:
     zeros: Zeros | None = None
     #: The reference's extreme values are still in their places.
     keeps_extremes: bool = False
+    #: From version 4.
+    patch: Patch | None = None
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -51,6 +54,8 @@ class Structure:
             require(reference is not None, "extremes have no reference")
             assert reference is not None
             np.copyto(tensor, reference, "unsafe", extremes(reference))
+        if self.patch:
+            self.patch.impose(tensor)
 
     def write(self, out: Writer, shape: tuple[int, ...]) -> None:
         out.integer(self.symmetry)
@@ -62,19 +67,26 @@ class Structure:
             self.palette.write(out)
         if self.zeros:
             self.zeros.write(out, shape)
+        out.flag(bool(self.patch))
+        if self.patch:
+            self.patch.write(out, shape[0])
 
     @classmethod
-    def read(cls, source: Reader, like: Array) -> Self:
+    def read(cls, source: Reader, like: Array, version: int) -> Self:
         symmetry = source.integer(most=1)
         require(not symmetry or _is_square(like), "a tensor cannot be symmetric")
         has_bounds, has_palette, has_zeros, keeps_extremes = (source.flag() for _ in range(4))
-        return cls(
+        found = cls(
             symmetry,
             (source.float32(), source.float32()) if has_bounds else None,
             Palette.read(source, like) if has_palette else None,
             Zeros.read(source, like.shape) if has_zeros else None,
             keeps_extremes,
         )
+        if version >= 4 and source.flag():
+            found.patch = Patch.read(source, like)
+            require(like.ndim == 1 and is_finite(found.patch.values), "a patch does not fit")
+        return found
 
 
 def symmetry_of(tensor: Array) -> int:

@@ -1,10 +1,12 @@
 """A payload as a node's whole model: its update, added to the server's own model."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.container import VERSION
 from m22_flwr.bitstream.layout import is_float
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.payload import opened
@@ -34,24 +36,33 @@ class ReplyReader:
 
     def read(self) -> tuple[Contents, Sketched]:
         container = opened(self._payload, self._sent.arrays)
-        require(container.version in (2, 4), "it is of no version that a node writes")
+        require(container.version == VERSION, "it is of no version that a node writes")
         contents = read_contents(container, self._sent.arrays)
         found, routes = sketched.unpack(container.sketch, self._sketches), contents.frame.routes
         are_added = (n in routes and routes[n].kind is Kind.UNCHANGED for n in found)
         require(all(are_added), "a sketched tensor has another route")
         return contents, found
 
-    def decode(self, total: Sum | None) -> Tensors:
-        """The model of a reply that may be a member of `total`."""
-        return self.model(*self.read(), total)
+    def decode(self, total: Sum | None, probe: Tensors) -> Tensors:
+        """The model of a reply that is a member of `total`, or else has this `probe`."""
+        if total:
+            total.close()
+        return self.model(*self.read(), total.errors if total else probe, total)
 
-    def model(self, contents: Contents, found: Sketched, total: Sum | None = None) -> Tensors:
-        sent, moved = self._sent.arrays, {}
+    def model(
+        self, contents: Contents, found: Sketched, probe: Tensors, total: Sum | None = None
+    ) -> Tensors:
+        """With the server's `probe` in each reply, the mean that a strategy takes has it too."""
+        sent, moved, updates = self._sent.arrays, {}, dict(contents.updates)
+        for name in probe.keys() & updates.keys():
+            if contents.frame.routes[name].is_linear(name) and not contents.frame.absolute:
+                updates[name] = update = np.array(updates[name], order="C")
+                update.reshape(-1)[: len(probe[name])] += probe[name]
         for name, (sketch, own) in found.items():
             start, own = total.as_member(name, own) if total else (sent[name], own)
             like = contents.frame.routes[name].like
             moved[name] = added(start, [sketch.expand(own)], 1, like, f"{self._sent.seed}{name}")
-        model = whole(contents.model(sent, moved))
+        model = whole(replace(contents, updates=updates).model(sent, moved))
         is_exact = contents.frame.absolute and self._instructions.codec.lossless
         return (
             model if self._max_norm is None or is_exact else _clipped(model, sent, self._max_norm)
