@@ -26,10 +26,10 @@ from m22_flwr import Codec, decode
 _LAYERS, _STEP_SIZE = 12, 1e-3
 
 
-def write_update(path: Path, values: float) -> int:
-    """Returns how many values it has."""
+def write_update(path: Path, values: float, *, is_white: bool = False) -> int:
+    """Returns how many values it has. A white update is only the noise."""
     rng, side = np.random.default_rng(0), math.ceil(math.sqrt(values / _LAYERS))
-    rank, layers = side // 8, dict[str, Any]()
+    rank, layers = 0 if is_white else side // 8, dict[str, Any]()
     strengths = (1 + np.arange(rank, dtype=np.float32)) ** -0.5
     for index in range(_LAYERS):
         left, right = rng.standard_normal((2, side, rank), np.float32)

@@ -1,9 +1,9 @@
-"""The server's peak memory and disk in a small fleet and a large one, whose nodes return.
+"""The server's peak memory in a small fleet and a large one, whose nodes return.
 
     python -m benchmarks.server_fleet [--nodes 100 1000] [--sampled 50] [--rounds 12] [--cap-mb 64]
 
 FedAvg samples the same number of nodes in each round, with `Adaptive()` both ways. The server keeps
-its record of each node's copy on disk, up to the cap. The nodes run in another process. Linux only.
+the versions that nodes hold, up to the cap. The nodes run in another process. Linux only.
 """
 
 import argparse
@@ -11,13 +11,12 @@ import os
 import random
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from flwr.app import Message
 from flwr.serverapp.strategy import FedAvg
 
 from benchmarks.scaling import write_update
@@ -30,27 +29,13 @@ from m22_flwr import Adaptive, M22MessageStrategy
 _MB = 2**20
 
 
-class _DiskMeter(RemoteGrid):
-    """Looks at the server's files when they are most: all messages are made, and none answered."""
-
-    peak_disk = 0
-
-    def send_and_receive(
-        self, messages: Iterable[Message], *, timeout: float | None = None
-    ) -> list[Message]:
-        files = Path(tempfile.gettempdir()).glob("m22-server-*/*")
-        self.peak_disk = max(self.peak_disk, sum(path.stat().st_size for path in files))
-        return super().send_and_receive(messages)
-
-
 def serve(update: Path, nodes: int, options: argparse.Namespace) -> dict[str, Any]:
     """Run one fleet. This needs a process of its own."""
     common.quiet()
     random.seed(0)
     os.environ["M22_SERVER_MB"] = str(options.cap_mb)
-    tempfile.tempdir = tempfile.mkdtemp(dir=update.parent)
     model = initial_model(update)
-    with _DiskMeter(update, nodes, distinct=options.sampled) as grid:
+    with RemoteGrid(update, nodes, distinct=options.sampled) as grid:
         before = forget_peak()
         fedavg = FedAvg(
             fraction_train=options.sampled / nodes,
@@ -67,7 +52,6 @@ def serve(update: Path, nodes: int, options: argparse.Namespace) -> dict[str, An
         "model_bytes": model.count_bytes(),
         "memory_before": before,
         "peak_memory": resident("VmHWM"),
-        "peak_disk": grid.peak_disk,
         "downlinks": Counter(entry.downlink for entry in strategy.ledger).most_common(),
     }
 
@@ -84,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not 2 <= options.sampled <= min(options.nodes) or options.rounds < 1:
         parser.error("--sampled must be from 2 to the least of --nodes, and --rounds 1 or more")
     common.use_threads(1)
-    common.print_header("Nodes", "Seen", "Peak memory, MB", "Of that, the run's", "Peak disk, MB")
+    common.print_header("Nodes", "Seen", "Peak memory, MB", "Of that, the run's")
     fleets = []
     with tempfile.TemporaryDirectory() as folder:
         write_update(update := Path(folder, "update.npz"), 1e6 * options.millions)
@@ -93,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 fleet = process.submit(serve, update, nodes, options).result()
             fleets.append(fleet)
             growth = fleet["peak_memory"] - fleet["memory_before"]
-            sizes = fleet["peak_memory"], growth, fleet["peak_disk"]
+            sizes = fleet["peak_memory"], growth
             common.print_row(nodes, fleet["nodes_seen"], *(f"{size / _MB:.1f}" for size in sizes))
     common.save(
         options.out / "server-fleet.json",

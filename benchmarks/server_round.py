@@ -1,12 +1,13 @@
 """The server's CPU time and peak memory for a round of many replies, with M22 and without.
 
-    python -m benchmarks.server_round 4m --replies 60
+    python -m benchmarks.server_round 4m --replies 60 [--white]
     python -m benchmarks.server_round resnet18 --replies 100 --distinct 10 --rounds 4
     python -m benchmarks.server_round resnet18 --replies 20 --distinct 4 --rounds 3 --strategy own
 
 M22 has `Adaptive()` both ways. All that the server's process does in a round counts, in both
 directions. The nodes and the transport do not. A steady round is the median of those after first
-contact. Linux only.
+contact. With `--white`, made-up steps are white noise and training undoes some of an error, so
+the model is rounded and not sketched. Linux only.
 """
 
 import argparse
@@ -29,6 +30,7 @@ from benchmarks.speed import common
 from benchmarks.speed.federation import initial_model
 from benchmarks.speed.node import forget_peak, resident
 from benchmarks.speed.remote import RemoteGrid
+from benchmarks.speed.steps import WHITE_UNDOING
 from benchmarks.tasks.methods import ADAPTIVE_BOTH, PLAIN, wrap
 from benchmarks.updates import MODELS, update_file
 
@@ -53,7 +55,8 @@ def serve(update: Path, method: str, options: argparse.Namespace) -> dict[str, A
     model, clock = initial_model(update), []
     # What a plain reply holds makes no difference to the server.
     distinct = 1 if method == PLAIN else options.distinct
-    with RemoteGrid(update, options.replies, distinct) as grid:
+    undoing = WHITE_UNDOING if options.white else 0
+    with RemoteGrid(update, options.replies, distinct, undoing) as grid:
 
         def read_clock(number: int, arrays: ArrayRecord) -> None:
             clock.append(time.process_time() - grid.seconds)
@@ -104,6 +107,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--replies", type=int, default=60)
     parser.add_argument("--distinct", type=int, help="so many replies differ (default: all)")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--white", action="store_true", help="updates that are not sketched")
     parser.add_argument("--strategy", choices=STRATEGIES, default="fedavg")
     parser.add_argument("--data-dir", type=Path, help="{train,test}/<class>/ (default: digits)")
     parser.add_argument("--cache", type=Path, default=Path("runs/updates"))
@@ -113,16 +117,22 @@ def main(argv: Sequence[str] | None = None) -> None:
         options.distinct = options.replies
     if min(options.replies, options.rounds) < 2 or options.distinct < 1:
         parser.error("--replies and --rounds must be 2 or more, and --distinct 1 or more")
+    millions = _MILLIONS.fullmatch(options.model)
+    if options.white and not millions:
+        parser.error("--white is for made-up values, as in 4m")
     common.use_threads(1)
     with tempfile.TemporaryDirectory() as folder:
-        if millions := _MILLIONS.fullmatch(options.model):
+        if millions:
             update = Path(folder, f"{options.model}.npz")
-            write_update(update, 1e6 * float(millions[1]))
+            write_update(update, 1e6 * float(millions[1]), is_white=options.white)
         else:
             update = update_file(options.model, options.data_dir, options.cache)
         results = compare(update, options)
+    common.print_last_bits(results[ADAPTIVE_BOTH], results[PLAIN]["model_bytes"] / 4)
+    suffix = "-white" if options.white else ""
     common.save(
-        options.out / f"server-round-{update.stem}-{options.strategy}.json",
+        options.out / f"server-round-{update.stem}-{options.strategy}{suffix}.json",
+        white=options.white,
         replies=options.replies,
         distinct=options.distinct,
         methods=results,

@@ -1,10 +1,12 @@
 """What a large model costs its nodes and its server, in CPU time and memory, with `Adaptive()`.
 
-    python -m benchmarks.streaming [--millions 12 120] [--rounds 5]
+    python -m benchmarks.streaming [--millions 12 120] [--rounds 5] [--white]
 
-Two nodes with no base take made-up, independent steps. Each message is handled by a new process,
-as on a SuperNode. Training, transport and imports are off the clock, and the rest is CPU time on
-one thread. Linux only.
+Two nodes with no base take made-up steps, which get sketched. With `--white` the steps are white
+noise and training undoes some of an error, so the model is rounded instead.
+
+Each message is handled by a new process, as on a SuperNode. Training, transport and imports are off
+the clock, and the rest is CPU time on one thread. Linux only.
 """
 
 import argparse
@@ -28,6 +30,7 @@ from benchmarks.scaling import write_update
 from benchmarks.speed import common
 from benchmarks.speed.federation import in_new_process, initial_model
 from benchmarks.speed.node import Cost, forget_peak, resident
+from benchmarks.speed.steps import WHITE_UNDOING
 from benchmarks.tasks.methods import ADAPTIVE_BOTH, PLAIN, wrap
 from m22_flwr.experiment.launch.local_grid import LocalGrid
 
@@ -39,8 +42,8 @@ _PLAIN_ROUNDS = 2
 class _SuperNodes(LocalGrid):
     """Keeps what each message cost the first node, by round."""
 
-    def __init__(self, update: Path, *, plain: bool) -> None:
-        super().__init__(ClientApp(), _NODES, {"update": str(update)})
+    def __init__(self, update: Path, undoing: float, *, plain: bool) -> None:
+        super().__init__(ClientApp(), _NODES, {"update": str(update), "undoing": undoing})
         self._folder, self._plain = update.parent, plain
         self.costs: dict[int, list[Cost]] = defaultdict(list)
         #: The CPU time spent on transport, which is not the server's.
@@ -62,11 +65,12 @@ class _SuperNodes(LocalGrid):
         return replies
 
 
-def serve(update: Path, method: str, rounds: int) -> dict[str, Any]:
+def serve(update: Path, method: str, rounds: int, undoing: float) -> dict[str, Any]:
     """Each round's CPU time and the peak memory, of the server and of a node."""
     common.quiet()
     before = forget_peak()
-    model, grid, clock = initial_model(update), _SuperNodes(update, plain=method == PLAIN), []
+    model, clock = initial_model(update), []
+    grid = _SuperNodes(update, undoing, plain=method == PLAIN)
 
     def read_clock(number: int, arrays: ArrayRecord) -> None:
         clock.append(time.process_time() - grid.seconds)
@@ -91,20 +95,25 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--millions", nargs="+", type=float, default=[12, 120])
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--white", action="store_true", help="updates that are not sketched")
     parser.add_argument("--out", type=Path, default=common.RESULTS)
     options = parser.parse_args(argv)
     if options.rounds < 2 or not all(0.1 <= size < math.inf for size in options.millions):
         parser.error("it takes 2 rounds or more, and --millions of at least 0.1")
     common.use_threads(1)
+    undoing, suffix = (WHITE_UNDOING, "-white") if options.white else (0, "")
     for millions in options.millions:
         methods = {}
         with tempfile.TemporaryDirectory() as folder:
-            values = write_update(path := Path(folder, "update.npz"), 1e6 * millions)
+            path = Path(folder, "update.npz")
+            values = write_update(path, 1e6 * millions, is_white=options.white)
             for method, rounds in ((PLAIN, _PLAIN_ROUNDS), (ADAPTIVE_BOTH, options.rounds)):
                 # A new process holds no memory that the other method has freed.
                 with ProcessPoolExecutor(1, get_context("spawn")) as process:
-                    methods[method] = process.submit(serve, path, method, rounds).result()
-        common.save(options.out / f"streaming-{millions:g}m.json", values=values, methods=methods)
+                    methods[method] = process.submit(serve, path, method, rounds, undoing).result()
+        out = options.out / f"streaming-{millions:g}m{suffix}.json"
+        common.save(out, values=values, white=options.white, methods=methods)
+        common.print_last_bits(methods[ADAPTIVE_BOTH], values)
     print(streaming_table(options.out))
 
 

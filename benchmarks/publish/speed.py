@@ -90,8 +90,8 @@ def streaming(results: Path) -> str:
 
 def streaming_table(folder: Path) -> str:
     """A steady round is the median of those after the first."""
-    rows = []
-    for result in sorted(map(read, folder.glob("streaming-*.json")), key=lambda r: r["values"]):
+    rows, found = [], map(read, folder.glob("streaming-*.json"))
+    for result in sorted(found, key=lambda each: (each["values"], each.get("white", False))):
         values, plain, ours = (
             result["values"],
             *(result["methods"][m] for m in (PLAIN, ADAPTIVE_BOTH)),
@@ -100,7 +100,7 @@ def streaming_table(folder: Path) -> str:
             first, *later = ours[f"{side}_seconds"]
             seconds = first, median(later), plain[f"{side}_seconds"][-1]
             peaks = ours[f"{side}_peak"], plain[f"{side}_peak"]
-            row = [f"{values / 1e6:,.0f} million", side.capitalize()]
+            row = [_labelled(f"{values / 1e6:,.0f} million", result), side.capitalize()]
             row += [f"{1e9 * each / values:.1f}" for each in seconds]
             rows.append([*row, *(f"{peak / (4 * values):.2f}" for peak in peaks)])
     titles = "Values", "Side", "First contact, ns a value", "Steady round", "Plain's"
@@ -119,6 +119,7 @@ def server_round(results: Path) -> str:
     rows = []
     for path in sorted((results / "speed").glob("server-round-*.json")):
         result, model = read(path), path.stem.split("-")[2]
+        model = _labelled(model, result)
         runs = result["methods"][PLAIN], result["methods"][ADAPTIVE_BOTH]
         row = [model, result["replies"], *(f"{run['steady_seconds']:.2f}" for run in runs)]
         row.append(f"{runs[1]['against_plain']:.1f}×")
@@ -129,16 +130,20 @@ def server_round(results: Path) -> str:
 
 def fleet(results: Path) -> str:
     rows = [
-        (f"{each['nodes']:,}", *(f"{each[key] / _MB:.0f}" for key in ("peak_memory", "peak_disk")))
+        (f"{each['nodes']:,}", f"{each['peak_memory'] / _MB:.0f}")
         for each in read(results / "speed" / "server-fleet.json")["fleets"]
     ]
-    return table(("Nodes", "Peak memory, MB", "Peak disk, MB"), rows)
+    return table(("Nodes", "Peak memory, MB"), rows)
 
 
 def trace(results: Path) -> str:
     found = read(results / "speed" / "round-trace.json")
     functions, files, frames = found["functions"], len(found["files"]), found["frames"]
     return f"{functions} functions in {files} files, at most {frames} frames deep."
+
+
+def _labelled(model: str, result: dict[str, Any]) -> str:
+    return f"{model}, white" if result.get("white") else model
 
 
 def _node_rounds(folder: Path) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import json
 import logging
 import os
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -30,6 +31,12 @@ def quiet() -> None:
 def save(path: Path, **result: object) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     write_text(path, json.dumps({"version": VERSION, **result}, indent=1) + "\n")
+
+
+def print_last_bits(result: dict[str, Any], values: float) -> None:
+    """A sketched round takes a few tenths of a bit, and a rounded one about a bit or more."""
+    up, down = (8 * result[f"bytes_{way}_a_node"][-1] / values for way in ("up", "down"))
+    print(f"The last round took {up:.2f} bits a value up, and {down:.2f} down.")
 
 
 def print_row(*cells: object) -> None:

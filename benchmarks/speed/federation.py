@@ -11,7 +11,8 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 
 from benchmarks.speed.common import RATE
-from benchmarks.speed.node import Cost, handle, step_of
+from benchmarks.speed.node import Cost, handle
+from benchmarks.speed.steps import stepped
 from m22_flwr import Adaptive, Codec, M22MessageStrategy, M22Plus, m22_mod
 from m22_flwr.experiment.launch.local_grid import LocalGrid
 
@@ -78,7 +79,7 @@ class Federation:
         model = ArrayRecord()
         with np.load(self._path) as update:
             for name, array in self._model.items():
-                model[name] = Array(np.asarray(array.numpy() + step_of(update[name], self._number)))
+                model[name] = Array(stepped(array.numpy(), update[name], self._number))
         return model
 
     def plain_memory(self, folder: Path) -> int:

@@ -16,8 +16,7 @@ from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordD
 from flwr.clientapp import ClientApp  # noqa: F401  (a node loads it whatever the codec)
 from numpy.typing import NDArray
 
-# A prime, so that no two nodes and rounds take the same step.
-_SHIFT_A_NODE = 1009
+from benchmarks.speed.steps import stepped
 
 
 @dataclass(frozen=True)
@@ -29,23 +28,19 @@ class Cost:
     memory: int = 0
 
 
-def step_of(update: NDArray[np.float32], number: int) -> NDArray[np.float32]:
-    """Another step in each round, with the same statistics."""
-    return np.roll(update, number, axis=0) if update.ndim else update
-
-
 def handle(message: Message, context: Context, *, plain: bool = False) -> tuple[Message, Cost]:
-    """The reply to a training message. The run config names the update's file, and any base."""
+    """The reply to a training message. The run config has the update's file, and any base."""
     training = np.zeros(2)
 
     def train(message: Message, context: Context) -> Message:
         training[:] -= _clocks()
         number = int(str(message.content["config"]["server-round"]))
-        number += _SHIFT_A_NODE * int(context.node_config.get("partition-id", 0))
+        node = int(context.node_config.get("partition-id", 0))
+        undoing = float(context.run_config.get("undoing", 0))
         trained = ArrayRecord()
         with np.load(str(context.run_config["update"])) as update:
             for name, array in message.content.array_records["arrays"].items():
-                trained[name] = Array(np.asarray(array.numpy() + step_of(update[name], number)))
+                trained[name] = Array(stepped(array.numpy(), update[name], number, node, undoing))
         content = RecordDict({"arrays": trained, "metrics": MetricRecord({"num-examples": 1})})
         training[:] += _clocks()
         return Message(content, reply_to=message)

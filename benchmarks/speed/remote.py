@@ -1,13 +1,14 @@
 """A grid whose nodes run in another process, so that this one holds and times the server alone.
 
-A node does not train. Its step is a stored update, shifted: half of its energy is common to the
-round, and half is the node's own.
+A node does not train. It takes a made-up step.
 """
 
+import json
 import pickle
 import time
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
@@ -17,12 +18,13 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
+from benchmarks.speed.steps import stepped
 from m22_flwr import m22_mod
 from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.container import unpack
+from m22_flwr.bitstream.varint import read_varint
 from m22_flwr.experiment.launch.local_grid import LocalGrid
-
-#: A prime, so that no two nodes and rounds shift a tensor alike.
-_SHIFT_A_NODE = 1009
+from m22_flwr.flower import wire
 
 _app = ClientApp(mods=[m22_mod])
 
@@ -33,9 +35,9 @@ class RemoteGrid(LocalGrid):
     Leaving the `with` block ends the nodes' process.
     """
 
-    def __init__(self, update: Path, nodes: int, distinct: int) -> None:
+    def __init__(self, update: Path, nodes: int, distinct: int, undoing: float = 0) -> None:
         super().__init__(ClientApp(), nodes)
-        self._update, self._distinct = update, distinct
+        self._fleet, self._distinct = (update, nodes, undoing), distinct
         self._process = ProcessPoolExecutor(1, get_context("spawn"))
         #: The CPU time spent on transport, which is not the server's.
         self.seconds = 0.0
@@ -56,22 +58,40 @@ class RemoteGrid(LocalGrid):
             twin = replies[place % self._distinct] if place >= self._distinct else None
             if twin is not None and twin.has_content():
                 content = pickle.loads(pickle.dumps(twin.content))
+                _retag(content, _tag(messages[place % self._distinct]) ^ _tag(message))
                 replies.append(Message(content, reply_to=message))
             else:
-                work = self._process.submit(_answer, message, self._update, len(self.contexts))
+                work = self._process.submit(_answer, message, *self._fleet)
                 replies.append(work.result())
         self.seconds += time.process_time() - started
         return replies
 
 
-def _answer(message: Message, update: Path, nodes: int) -> Message:
-    [reply] = _nodes(update, nodes).send_and_receive([message])
+def _tag(message: Message) -> int:
+    """What binds a reply to this message. A plain message has none."""
+    instructions = str(message.content["config"].get(wire.CONFIG_KEY, "{}"))
+    return int(json.loads(instructions).get("tag", 0))
+
+
+def _retag(reply: RecordDict, change: int) -> None:
+    """Flip these bits of the payload's tag, with which its frame begins."""
+    if not (change and (key := wire.key_of(reply, wire.PAYLOAD_STYPE))):
+        return
+    [array] = reply.array_records[key].values()
+    container = unpack(array.data)
+    frame, at = bytearray(container.frame), read_varint(container.frame, 0)[1]
+    frame[at : at + 4] = (int.from_bytes(frame[at : at + 4]) ^ change).to_bytes(4)
+    reply[key] = wire.payload_record(replace(container, frame=bytes(frame)).pack())
+
+
+def _answer(message: Message, update: Path, nodes: int, undoing: float) -> Message:
+    [reply] = _nodes(update, nodes, undoing).send_and_receive([message])
     return reply
 
 
 @cache
-def _nodes(update: Path, nodes: int) -> LocalGrid:
-    return LocalGrid(_app, nodes, {"update": str(update)})
+def _nodes(update: Path, nodes: int, undoing: float) -> LocalGrid:
+    return LocalGrid(_app, nodes, {"update": str(update), "undoing": undoing})
 
 
 @cache
@@ -83,11 +103,10 @@ def _load(path: str) -> Tensors:
 @_app.train()
 def _train(message: Message, context: Context) -> Message:
     update = _load(str(context.run_config["update"]))
-    common_shift = int(str(message.content["config"]["server-round"]))
-    own_shift = common_shift + _SHIFT_A_NODE * context.node_id
+    number = int(str(message.content["config"]["server-round"]))
+    node, undoing = int(context.node_config["partition-id"]), float(context.run_config["undoing"])
     trained = ArrayRecord()
     for name, array in message.content.array_records["arrays"].items():
-        step = np.roll(update[name], common_shift) + np.roll(update[name], own_shift)
-        trained[name] = Array(np.asarray(array.numpy() + step).astype(update[name].dtype))
+        trained[name] = Array(stepped(array.numpy(), update[name], number, node, undoing))
     metrics = MetricRecord({"num-examples": 1})
     return Message(RecordDict({"arrays": trained, "metrics": metrics}), reply_to=message)

@@ -64,7 +64,7 @@ class Group:
 
     def losses(self) -> PairedGap:
         """The test loss against that of the plain runs."""
-        return paired_gap(*([each.loss for each in runs] for runs in (self.plain, self.results)))
+        return paired_gap([each.loss for each in self.plain], [each.loss for each in self.results])
 
     def loss_gap(self) -> float:
         """The mean test loss above that of the plain runs, as a share of theirs."""

@@ -5,6 +5,7 @@ import zipfile
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
 from numpy.lib import format as npy
 
 from m22_flwr.arrays import Tensors
@@ -12,7 +13,7 @@ from m22_flwr.bitstream.layout import dtype_named, float_count, is_float, placeh
 from m22_flwr.checks import Problems
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.errors import SettingsError
-from m22_flwr.experiment.estimate import Run, estimate, memory, plain_bytes, usual_layout
+from m22_flwr.experiment.estimate import Run, estimate, memory, plain_bytes
 from m22_flwr.store.base import as_arrays
 from m22_flwr.text import format_bytes
 
@@ -50,8 +51,7 @@ def execute(arguments: Namespace) -> None:
     print(f"All {run.nodes:,} nodes, and so the server: {_range(*(run.nodes * t for t in totals))}")
     node, server = map(format_bytes, memory(run, high))
     print(f"Memory, beside Flower and training: {node} on a node, and {server} on the server.")
-    node, server = format_bytes(size * (high.keeping > 0)), format_bytes(size * high.server_copies)
-    print(f"Disk for copies: {node} on a node, and up to {server} on the server.")
+    print(f"Disk for copies: up to {format_bytes(size)} on a node, and none on the server.")
 
 
 def _range(*sizes: float) -> str:
@@ -60,7 +60,10 @@ def _range(*sizes: float) -> str:
 
 def _layout(model: str, dtype: str | None) -> Tensors:
     """Return placeholders for a file's tensors, or for a count such as 82M."""
-    found = _read(Path(model)) if Path(model).exists() else usual_layout(_count(model))
+    if Path(model).exists():
+        found = _read(Path(model))
+    else:
+        found = {"weights": placeholder((_count(model),), np.dtype(np.float32))}
     if not float_count(found):
         raise SettingsError(f"{model} has no floating-point values.")
     return {

@@ -8,7 +8,7 @@ from m22_flwr.codecs.tensors.measures import content_checksum, sample
 from m22_flwr.codecs.tensors.rules import RECORD_SEPARATOR
 
 Value = TypeVar("Value")
-_SEED_VALUES = 64
+_SAMPLED_VALUES = 64
 
 
 class GlobalModel:
@@ -20,7 +20,12 @@ class GlobalModel:
         self.plain_bytes = plain_bytes
         self.main = main_record(arrays)
         #: For the noise of its round. A run repeats, and two runs of other models share none.
-        self.seed = content_checksum({name: sample(t, _SEED_VALUES) for name, t in arrays.items()})
+        self.seed = sampled_checksum(arrays)
+
+
+def sampled_checksum(model: Tensors) -> int:
+    """Of a few values of each tensor, which tell two models apart."""
+    return content_checksum({name: sample(t, _SAMPLED_VALUES) for name, t in model.items()})
 
 
 def flattened(records: Mapping[str, Mapping[str, Value]], main: str | None) -> dict[str, Value]:

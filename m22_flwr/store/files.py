@@ -220,15 +220,17 @@ class Store:
         """Remove what other runs left: when it is stale, and from the oldest on to meet the cap.
 
         This run's files stay. Its nodes take turns, so each would push out the next one's.
+        The file that this one is to replace does not count.
         """
         foreign, used, replaced = [], size, 0
+        outgoing = self._path(slot), self._path(slot.removeprefix("next-"))
         for path in self._folder.glob(f"*{_SUFFIX}"):
             with suppress(OSError):
                 status = path.stat()
-                if path != self._path(slot):
+                if path not in outgoing:
                     used += status.st_size
                 else:
-                    replaced = status.st_size
+                    replaced += status.st_size
                 if not path.name.startswith(f"{self._run}-"):
                     foreign.append((status.st_mtime, status.st_size, path))
         cap = self._cap

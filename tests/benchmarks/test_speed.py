@@ -56,11 +56,17 @@ def test_the_server_takes_every_copy_of_a_reply(tmp_path):
     compressed = result["methods"]["adaptive-both"]
     for way in ("bytes_up_a_node", "bytes_down_a_node"):
         assert 0 < compressed[way][1] < compressed["model_bytes"] / 10
-    assert len(table.splitlines()) == 4
+    assert len(table.splitlines()) == 5
 
 
-def test_the_copies_of_a_fleet_stay_under_the_servers_cap(tmp_path):
-    arguments = "--nodes=8", "--sampled=4", "--rounds=5", "--millions=0.05", "--cap-mb=0.5"
+def test_white_updates_stream_through_new_processes(tmp_path):
+    table, result = run("streaming", tmp_path, "--millions=0.1", "--rounds=2", "--white")
+    assert result["methods"]["adaptive-both"]["ways"] == ["whole", "change"]
+    assert table.count("million, white |") == 2
+
+
+def test_nodes_of_a_fleet_return_to_the_versions_that_they_hold(tmp_path):
+    arguments = "--nodes=8", "--sampled=4", "--rounds=5", "--millions=0.05"
     [fleet] = run("server_fleet", tmp_path, *arguments)[1]["fleets"]
-    assert fleet["model_bytes"] < fleet["peak_disk"] <= 2**19
-    assert dict(fleet["downlinks"]).keys() == {"whole", "change"}
+    seen = fleet["nodes_seen"]
+    assert dict(fleet["downlinks"]) == {"whole": seen, "change": 4 * 5 - seen}

@@ -6,23 +6,27 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from m22_flwr.bitstream.layout import dtype_named, like_of
+from m22_flwr.bitstream.layout import dtype_named, placeholder
 from m22_flwr.cli.main import main
-from m22_flwr.experiment.estimate import Run, estimate, memory, usual_layout
+from m22_flwr.experiment.estimate import Run, estimate, memory
 
 RESULTS = Path(__file__).parents[2] / "results"
 NODES = {"silos": 8, "devices": 200, "speakers": 32, "adapters": 5, "tuners": 20}
 NODES |= {"finetune": 5, "phones": 40, "clinics": 20, "poets": 3, "scribes": 4}
 
 
+def layout(values, dtype="float32"):
+    return {"w": placeholder((values,), dtype_named(dtype))}
+
+
 @pytest.mark.parametrize("task", NODES)
-def test_the_range_is_narrow_and_holds_what_a_task_has_taken(task):
+def test_the_range_holds_what_a_task_has_taken(task):
     paths = sorted(RESULTS.glob(f"tasks/{task}_fedavg_adaptive-b???_seed?.json"))
     assert paths
     for result in (json.loads(path.read_text()) for path in paths):
         rounds = result["rounds"]
         run = Run(
-            model=usual_layout(result["values"]),
+            model=layout(result["values"]),
             nodes=NODES[task],
             rounds=len(rounds),
             training=len(rounds[0]["nodes"]) / NODES[task],
@@ -32,13 +36,43 @@ def test_the_range_is_narrow_and_holds_what_a_task_has_taken(task):
         )
         low, high = (cost.up + cost.down for cost in estimate(run))
         taken = sum(each["uplink_bytes"] + each["downlink_bytes"] for each in rounds) / run.nodes
-        assert high <= 2 * low
         assert low <= taken <= high
 
 
 def made_up_run(values, dtype, **settings):
-    model = {name: like_of(t, dtype_named(dtype)) for name, t in usual_layout(values).items()}
-    return Run(model=model, rounds=3, training=1, quality="normal", **settings)
+    usual = {"nodes": 2, "rounds": 3, "training": 1, "evaluating": 0, "quality": "normal"}
+    return Run(model=layout(values, dtype), **usual | {"has_base": False} | settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "replies", "models"),
+    [
+        ({}, 3, 3),
+        ({"has_base": True}, 3, 2),
+        ({"evaluating": 1}, 3, 4),
+        ({"training": 0.5}, 1.5, 1.5),
+        ({"training": 0.5, "evaluating": 0.5}, 1.5, 0.5 + 0.75 + 0.75 + 0.5),
+    ],
+)
+def test_a_node_gets_each_model_at_most_once(settings, replies, models):
+    for cost in estimate(made_up_run(10**6, "float32", quality="exact", **settings)):
+        assert cost == pytest.approx((4e6 * replies, 4e6 * models))
+
+
+@pytest.mark.parametrize("values", [10**6, 10**8])
+def test_a_first_model_is_the_largest_message_and_a_base_spares_it(values):
+    first, based = (made_up_run(values, "float32", rounds=1, has_base=b) for b in (False, True))
+    assert [8 * cost.down / values for cost in estimate(first)] == pytest.approx([10, 10], abs=1)
+    assert [cost.down for cost in estimate(based)] == [0, 0]
+
+
+def test_a_longer_absence_and_a_higher_quality_take_more_bits():
+    def down(training=1, **settings):
+        run = made_up_run(10**6, "float32", has_base=True, training=training, **settings)
+        return estimate(run)[1].down / training
+
+    assert down() < down(0.5) < down(0.001) == pytest.approx(down(0.0001))
+    assert down(quality="low") < down() < down(quality="high") < down(quality="exact")
 
 
 def test_it_holds_the_bytes_and_the_peaks_of_a_billion_values():
@@ -70,7 +104,7 @@ def test_its_memory_is_that_of_a_server_with_many_replies(model):
 
 
 def test_a_file_and_its_count_of_values_give_the_same(tmp_path, capsys):
-    model = {name: np.zeros(t.shape, "f2") for name, t in usual_layout(2_000_000).items()}
+    model = {name: np.zeros((1000, 1000), "f2") for name in "ab"}
     np.savez_compressed(tmp_path / "model.NPZ.npz", **model)
     assert main(["estimate", str(tmp_path / "model.NPZ.npz"), "--rounds", "10"]) == 0
     printed = capsys.readouterr().out

@@ -32,7 +32,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
-from m22_flwr import Adaptive, M22MessageStrategy, m22_mod
+from m22_flwr import M22MessageStrategy, m22_mod
 
 client = ClientApp(mods=[m22_mod])
 server = ServerApp()
@@ -50,7 +50,7 @@ def train(message, context):
 def main(grid, context):
     folder = Path(context.run_config["folder"])
     inner = FedAvg(fraction_evaluate=0, min_train_nodes=1, min_available_nodes=1)
-    strategy = M22MessageStrategy(inner, codec=Adaptive(), downlink=Adaptive())
+    strategy = M22MessageStrategy(inner)
 
     def save(number, arrays):
         if number == 2:

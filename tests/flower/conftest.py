@@ -1,11 +1,5 @@
 import logging
-import subprocess
-import sys
-import zipfile
-from importlib import import_module
-from io import BytesIO
-from pathlib import Path
-from types import SimpleNamespace
+import tempfile
 
 import pytest
 
@@ -14,8 +8,6 @@ from tests.flower.federation import APIS
 from tests.flower.fleet import Clock
 from tests.process import identify_as_server, logged
 
-TESTS = Path(__file__).parents[1]
-RELEASES = [path.stem for path in sorted((TESTS / "released").glob("*.json"))]
 HARM = "too wrong for training to repair"
 
 
@@ -45,38 +37,6 @@ def _private_cache(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
-@pytest.fixture(scope="session", params=RELEASES)
-def released(request, tmp_path_factory):
-    """The package as it was released, from the repository's history, beside today's."""
-    command = ["git", "archive", "--format=zip", request.param, "m22_flwr"]
-    try:
-        archive = subprocess.check_output(command, cwd=TESTS.parent)
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"needs a clone that has the commit {request.param}")
-    folder = tmp_path_factory.mktemp("released")
-    with zipfile.ZipFile(BytesIO(archive)) as files:
-        files.extractall(folder)
-
-    def unload():
-        return {n: sys.modules.pop(n) for n in list(sys.modules) if n.split(".")[0] == "m22_flwr"}
-
-    ours = unload()
-    sys.path.insert(0, str(folder))
-    try:
-        library = import_module("m22_flwr")
-        # A release may load a name on first use, and would by then find today's modules.
-        names = {name: getattr(library, name) for name in library.__all__}
-        return SimpleNamespace(commit=request.param, **names)
-    except ModuleNotFoundError as error:
-        if error.name.split(".")[0] not in ("constriction", "flwr"):
-            raise
-        pytest.skip(f"the release {request.param} needs {error.name}")
-    finally:
-        sys.path.remove(str(folder))
-        unload()
-        sys.modules.update(ours)
-
-
 @pytest.fixture
 def warnings():
     """The warnings that M22 logs, but for those of harm, as a list that grows."""
@@ -102,3 +62,27 @@ def clock(monkeypatch):
     monkeypatch.setattr("m22_flwr.exchange.server.table.time", clock)
     monkeypatch.setattr("m22_flwr.flower.server.grid.time", clock)
     return clock
+
+
+@pytest.fixture
+def state_in_files(monkeypatch):
+    """A node keeps even a small model in a file, as it does a large one."""
+    monkeypatch.setattr("m22_flwr.flower.node.state.MOST_CONTEXT_BYTES", 1000)
+
+
+@pytest.fixture
+def spill(monkeypatch):
+    """Call it, and the server keeps a round's replies on disk. It gives the files, as a list."""
+    files = []
+
+    def start(above=0):
+        def opened(**options):
+            files.append(open_file(**options))
+            return files[-1]
+
+        monkeypatch.setattr("m22_flwr.exchange.server.replies.restored.MOST_HELD_BYTES", above)
+        monkeypatch.setattr("tempfile.TemporaryFile", opened)
+        return files
+
+    open_file = tempfile.TemporaryFile
+    return start

@@ -120,9 +120,9 @@ class PollDriver(GridDriver):
 class StartDriver(Driver):
     """`M22MessageStrategy.start`, for one round at a time."""
 
-    def start(self, library=m22_flwr, kind=FedAvg, **options):
+    def start(self, kind=FedAvg, **options):
         inner = kind(min_train_nodes=1, min_evaluate_nodes=1, min_available_nodes=1)
-        self.strategy = library.M22MessageStrategy(inner, **options)
+        self.strategy = m22_flwr.M22MessageStrategy(inner, **options)
 
     def _train(self, share):
         self.strategy.fraction_train, self.strategy.fraction_evaluate = share, 0.0
@@ -145,7 +145,7 @@ def weighted_loss(pairs):
 class ServerDriver(Driver):
     """Flower's `Server`, which calls the proxies that the strategy hands out."""
 
-    def start(self, library=m22_flwr, kind=legacy.FedAvg, server=Server, **options):
+    def start(self, kind=legacy.FedAvg, server=Server, **options):
         inner = kind(
             min_fit_clients=1,
             min_evaluate_clients=1,
@@ -154,7 +154,7 @@ class ServerDriver(Driver):
             fit_metrics_aggregation_fn=weighted_loss,
             inplace=False,
         )
-        self.strategy, self.clients = library.M22Strategy(inner, **options), SimpleClientManager()
+        self.strategy, self.clients = m22_flwr.M22Strategy(inner, **options), SimpleClientManager()
         for node in self.fleet.members:
             self.clients.register(GridClientProxy(node, self.fleet, 1))
         self.server = server(client_manager=self.clients, strategy=self.strategy)
@@ -213,6 +213,18 @@ class WorkflowDriver(ServerDriver):
         return context
 
 
+class OwnMessageStrategy(FedAvg):
+    def aggregate_train(self, server_round, replies):
+        return super().aggregate_train(server_round, replies)
+
+
+class OwnLegacyStrategy(legacy.FedAvg):
+    def aggregate_fit(self, server_round, results, failures):
+        return super().aggregate_fit(server_round, results, failures)
+
+
+#: For each driver with a strategy: a subclass of FedAvg, to which M22 leaves the averaging.
+OWN = {"start": OwnMessageStrategy, "server": OwnLegacyStrategy, "workflow": OwnLegacyStrategy}
 GRIDS = {"grid": GridDriver, "push": PushDriver, "poll": PollDriver}
 STRATEGIES = {"start": StartDriver, "server": ServerDriver, "workflow": WorkflowDriver}
 DRIVERS = GRIDS | STRATEGIES

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
+import ml_dtypes
 import numpy as np
 from flwr.app import Array, ArrayRecord, Context, Error, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
@@ -19,8 +20,11 @@ from flwr.server.workflow.constant import MAIN_PARAMS_RECORD
 from flwr.serverapp import strategy as message
 
 import m22_flwr
+from m22_flwr import M22Plus
 
 APIS = ("message", "legacy-client", "legacy-mod")
+#: A fixed rate with error feedback. Named alone, it leaves the downlink plain.
+LOW_RATE = M22Plus(rate=0.3)
 
 _rng = np.random.default_rng(0)
 _TRUTH = _rng.normal(size=(128, 4)) @ _rng.normal(size=(4, 96)) / 20
@@ -56,6 +60,11 @@ def from_record(record):
     return {name: array.numpy() for name, array in record.items()}
 
 
+def typed(tensor):
+    """NumPy's file format, and so Flower, turns bfloat16 into pairs of bytes."""
+    return tensor.view(ml_dtypes.bfloat16) if tensor.dtype.kind == "V" else tensor
+
+
 def new_context(node=1, config=None):
     return Context(1, node, dict(config or {}), RecordDict(), {})
 
@@ -74,8 +83,6 @@ class Node:
     mods: tuple = ()
     link: Callable = lambda reply, number: reply
     examples: float = 10
-    #: The release of the package that the node runs.
-    library: object = m22_flwr
     #: What it was given to evaluate, in order.
     evaluated: list = field(default_factory=list)
 
@@ -123,8 +130,8 @@ class Federation:
             sampling["min_evaluate_clients"] = 1
         return (cls or self.strategies.FedAvg)(**sampling | options)
 
-    def wrap(self, strategy=None, library=m22_flwr, **options):
-        wrapper = library.M22MessageStrategy if self.api == "message" else library.M22Strategy
+    def wrap(self, strategy=None, **options):
+        wrapper = m22_flwr.M22MessageStrategy if self.api == "message" else m22_flwr.M22Strategy
         return wrapper(strategy or self.fedavg(), **options)
 
     def train(self, strategy, rounds=1, model=None, fit_workflow=None):
@@ -165,13 +172,13 @@ class Federation:
 
     def client_app(self, node_id):
         node = self.nodes[node_id]
-        mods = [node.library.m22_mod] * (node.m22 and self.api != "legacy-client") + list(node.mods)
+        mods = [m22_flwr.m22_mod] * (node.m22 and self.api != "legacy-client") + list(node.mods)
         if self.api != "message":
 
             def client_fn(context: Context):
                 client = _Client(node, node_id, self.names)
                 if node.m22 and self.api == "legacy-client":
-                    client = node.library.M22Client(client, context)
+                    client = m22_flwr.M22Client(client, context)
                 return client.to_client()
 
             return ClientApp(client_fn, mods=mods)
@@ -251,6 +258,13 @@ def distance(model, other):
     """The energy of the difference, over that of `other`."""
     error = sum(np.sum((model[name] - tensor) ** 2.0) for name, tensor in other.items())
     return float(error / sum(np.sum(tensor**2.0) for tensor in other.values()))
+
+
+def counted(monkeypatch, owner, name):
+    """The calls of a class method, as a list that grows."""
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, staticmethod(lambda *a: calls.append(a) or function(*a)))
+    return calls
 
 
 def arrays_of(message):

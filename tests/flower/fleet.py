@@ -13,6 +13,7 @@ from flwr.common import Context
 from flwr.common.constant import ErrorCode
 
 import m22_flwr
+from m22_flwr.bitstream.container import unpack
 from m22_flwr.flower import wire
 from tests.flower.federation import arrays_of, from_record, new_context, to_record, transported
 
@@ -38,9 +39,9 @@ def tune(model, node, job):
 
 @dataclass
 class Member:
-    """A node. `library` is its release of M22, or None."""
+    """A node."""
 
-    library: object = m22_flwr
+    m22: bool = True
     base: object = None
     #: On the `Strategy` API: `M22Client` in place of the mod.
     wraps_client: bool = False
@@ -70,6 +71,16 @@ class Call:
     config: dict
 
 
+def has_blob(message):
+    """Whether its model is compressed."""
+    return wire.key_of(message.content, wire.MODEL_STYPE) is not None
+
+
+def _is_sketched(reply):
+    arrays = arrays_of(reply) if reply.has_content() else []
+    return any(each.stype == wire.PAYLOAD_STYPE and unpack(each.data).sketch for each in arrays)
+
+
 class Clock:
     """Stands in for the module `time`."""
 
@@ -93,6 +104,8 @@ class Fleet:
         self.up = self.down = self.job = 0
         self.up_by_node, self.down_by_node = Counter(), Counter()
         self.calls, self.sent, self.timeouts, self.names = [], [], [], []
+        #: The jobs to which some reply was sketched.
+        self.sketched_jobs = set()
         self._replies, self._ids = {}, itertools.count()
 
     def get_node_ids(self):
@@ -120,11 +133,13 @@ class Fleet:
             fault = member.faults.pop(0) if member.faults else None
             if fault == "restart":
                 self.restart(node)
-            if fault == "damaged blob" and wire.key_of(message.content, wire.MODEL_STYPE):
+            if fault == "damaged blob" and has_blob(message):
                 arrays_of(message)[0].data = arrays_of(message)[0].data[:-1]
             if fault == "lost message":
                 continue
             reply = self._handle(node, message)
+            if _is_sketched(reply):
+                self.sketched_jobs.add(self.job)
             if fault != "lost reply":
                 delay = 10_000 if fault == "late reply" else member.seconds
                 self._replies[key] = self.clock.now + delay, transported(reply)
@@ -168,9 +183,9 @@ class Fleet:
 
     @staticmethod
     def _mods(member):
-        if member.library is None:
+        if not member.m22:
             return [*member.outer_mods]
-        mod = member.library.M22Mod(base=member.base) if member.base else member.library.m22_mod
+        mod = m22_flwr.M22Mod(base=member.base) if member.base else m22_flwr.m22_mod
         return [*member.outer_mods, mod]
 
     def _app(self, node):
@@ -205,11 +220,11 @@ class Fleet:
                 fleet._note(node, dict(zip(fleet.names, parameters, strict=True)), config)
                 return float(node), member.examples, {}
 
-        wraps = member.library and member.wraps_client
+        wraps = member.m22 and member.wraps_client
         base = {"base": member.base} if member.base else {}
 
         def client_fn(context: Context):
-            client = member.library.M22Client(Client(), context, **base) if wraps else Client()
+            client = m22_flwr.M22Client(Client(), context, **base) if wraps else Client()
             return client.to_client()
 
         return ClientApp(client_fn, mods=member.outer_mods if wraps else self._mods(member))

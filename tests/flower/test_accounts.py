@@ -18,7 +18,7 @@ BOTH = {"codec": Adaptive(), "downlink": Adaptive()}
 
 def eventful(driver, clock):
     """Node 2 is restarted, node 3 has no M22, and some nodes only evaluate."""
-    members = [Member(base=lambda _: PRETRAINED), Member(), Member(library=None), Member()]
+    members = [Member(base=lambda _: PRETRAINED), Member(), Member(m22=False), Member()]
     server = DRIVERS[driver](Fleet(members, clock), **BOTH)
     for _ in range(3):
         server.train(share=0.5)

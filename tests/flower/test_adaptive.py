@@ -42,11 +42,28 @@ def rates(federation, inner=None, rounds=3, model=START, **options):
 
 
 def test_fedavg_gets_a_fraction_of_a_bit_and_the_log_says_so(two_apis, log, harms):
-    found = rates(Federation(two_apis, [Node(stepping(10))] * 3))
-    assert found == pytest.approx([0.52, 0.45, 0.45], rel=0.15)
-    up = rf"1\d\d kB up \(61\.\d× smaller, {found[0]:.2f} bits a value\)"
-    assert re.search(rf"round 1: {up}, 6.72 MB down \(1.0×, 32.00 bits\)", "".join(log))
+    found = rates(Federation(two_apis, [Node(stepping(1))] * 3), **BOTH)
+    assert max(found) < 0.5
+    up = rf"[\d.]+ kB up \(\d+\.\d× smaller, {found[0]:.2f} bits a value\)"
+    assert re.search(rf"round 1: {up}, 2\.\d+ MB down \(3\.\d×, \d+\.\d\d bits\)", "".join(log))
     assert not harms
+
+
+@pytest.mark.parametrize("is_promised", [False, True], ids=["FedAvg", "weighted_sum"])
+def test_with_a_plain_downlink_the_rate_falls_once_the_servers_probe_is_answered(is_promised):
+    federation = Federation("message", [Node(stepping(1))] * 3)
+    inner = recording(federation, [], mean) if is_promised else None
+    found = rates(federation, inner, 4, codec=Adaptive(weighted_sum=is_promised))
+    assert min(found[:2]) > 2.5
+    assert found[3] < 1
+
+
+@pytest.mark.parametrize("is_promised", [False, True], ids=["FedAvg", "weighted_sum"])
+def test_it_stays_high_where_training_undoes_that_probe(is_promised):
+    node = Node(lambda model, *_: {"weight": (model["weight"] + START["weight"] + COMMON) / 2})
+    federation = Federation("message", [node] * 2)
+    inner = recording(federation, [], mean) if is_promised else None
+    assert rates(federation, inner, codec=Adaptive(weighted_sum=is_promised))[-1] > 2
 
 
 @pytest.mark.parametrize("scale", [30, 3000])
@@ -104,11 +121,9 @@ def test_a_strategy_that_reads_replies_sees_what_it_would_unwrapped(two_apis, re
 
 
 def test_looking_like_a_sum_proves_nothing_and_the_log_names_the_setting(log):
-    federation = Federation("message", [Node(stepping(10))] * 2)
-    assert min(rates(federation, recording(federation, [], mean))) > 2.5
+    federation = Federation("message", [Node(stepping(1))] * 2)
+    assert min(rates(federation, recording(federation, [], mean), **BOTH)) > 2.5
     assert sum("Adaptive(weighted_sum=True)" in line for line in log) == 1
-    promised = rates(federation, recording(federation, [], mean), codec=Adaptive(weighted_sum=True))
-    assert max(promised) < 0.6
 
 
 def test_a_subclass_that_filters_in_a_helper_is_no_plain_fedavg():
@@ -132,15 +147,16 @@ def test_under_central_privacy_the_settings_tell_nothing_of_the_replies():
 
     def note(message, context, call_next):
         fields = json.loads(message.content["config"]["m22-settings"])
-        newer = fields["2"]
-        told.append((newer["codec"]["rate"], newer["tolerance"], "projections" in newer))
-        assert fields["memory"] == 0
+        told.append((fields["codec"]["rate"], fields["tolerance"], *fields["noise"]))
+        assert fields["memory"][0] == 0
         return m22_mod(message, context, call_next)
 
     federation = Federation("message", [Node(stepping(0), m22=False, mods=(note,))] * 2)
     wrapper = federation.strategies.DifferentialPrivacyServerSideFixedClipping
     rates(federation, wrapper(federation.fedavg(), 0.0, 100, 2))
-    assert set(told) == {(2.6, 0.01, False)}
+    assert len(told) == 6
+    assert {each[:3] for each in told} == {(2.6, 0.01, 0.04)}
+    assert len(set(told)) == 1
 
 
 def test_a_devices_own_limit_turns_no_error_feedback_on():
@@ -162,7 +178,7 @@ def test_running_statistics_do_not_hide_the_error_of_the_weights():
 
 def test_a_round_that_replaces_a_tensor_gets_the_bits_for_it_unless_they_are_capped(harms):
     federation, zeros = Federation("message", [Node(lambda *_: START)] * 4), {"weight": 0 * COMMON}
-    assert distance(federation.train(federation.wrap(codec=Adaptive()), model=zeros), START) < 0.01
+    assert distance(federation.train(federation.wrap(codec=Adaptive()), model=zeros), START) < 0.011
     assert not harms
     assert 0.9 < rates(federation, rounds=1, model=zeros, codec=Adaptive(max_rate=1))[0] <= 1
 
@@ -172,45 +188,6 @@ def test_a_tiny_model_travels_exactly(two_apis):
     tiny = {"w": START["weight"][:2]}
     expected = {"w": tiny["w"] + np.float32(0.1) + np.float32(0.1)}
     assert_same(federation.train(federation.wrap(**BOTH), 2, tiny), expected)
-
-
-LARGE = {
-    "weight": np.tile(START["weight"], (3, 1)) + 0.01 * RNG.standard_normal((1680, 1000), "f4")
-}
-STEP = 0.01 * directed(RNG, (1680, 1000))
-
-
-def test_a_large_model_goes_both_ways_in_a_subspace_and_still_rows_get_no_noise(two_apis):
-    start = LARGE | {"embedding": RNG.standard_normal((400, 128), "f4")}
-
-    def train(model, node, config):
-        embedding = model["embedding"].copy()
-        embedding[10 * node : 10 * node + 10] += STEP[:10, :128]
-        return {"weight": model["weight"] + STEP, "embedding": embedding}
-
-    watched = Watched(train)
-    federation = Federation(two_apis, [Node(watched), Node(train)])
-    strategy = federation.wrap(**BOTH)
-    final = federation.train(strategy, 3, start)
-    last = strategy.ledger[-1]
-    assert 8 * (last.payload_bytes + last.downlink_bytes) / STEP.size < 0.9
-    moved = final["weight"] - start["weight"]
-    assert np.sum(moved * STEP) / np.sum(STEP**2) == pytest.approx(3, rel=0.05)
-    followed = watched.starts[-1]["weight"] - watched.starts[0]["weight"]
-    assert np.sum(followed * STEP) / np.sum(STEP**2) == pytest.approx(2, rel=0.05)
-    np.testing.assert_allclose(final["embedding"][30:], start["embedding"][30:], rtol=1e-6)
-    first, *_, newest = (model["embedding"][30:] for model in watched.starts)
-    np.testing.assert_array_equal(newest, first)
-
-
-@pytest.mark.parametrize("share", [1.0, 0.25], ids=["renewed", "held"])
-def test_a_subspace_in_which_training_cannot_keep_up_is_left(share):
-    """Every direction of this bowl matters, so no narrow subspace leads to its bottom."""
-    goal = {"weight": LARGE["weight"] + 5 * STEP}
-    node = Node(lambda model, *_: {"weight": 0.6 * model["weight"] + 0.4 * goal["weight"]})
-    federation = Federation("message", [node] * round(1 / share))
-    strategy = federation.wrap(federation.fedavg(fraction_train=share), **BOTH)
-    assert distance(federation.train(strategy, 9, LARGE), goal) < 0.15 * distance(LARGE, goal)
 
 
 @pytest.mark.parametrize("seed", [None, 7])

@@ -3,7 +3,7 @@
 import errno
 import os
 import pickle
-from pathlib import Path
+import tempfile
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -17,7 +17,6 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-import m22_flwr
 from m22_flwr import Adaptive, Unbiased, Uncompressed
 from tests.flower.drivers import DRIVERS, GRIDS
 from tests.flower.federation import assert_same, distance
@@ -48,7 +47,7 @@ NODES = st.integers(1, 3)
 SHARES = st.sampled_from([1.0, 0.7, 0.4])
 MEMBERS = st.builds(
     Member,
-    library=st.sampled_from([m22_flwr, m22_flwr, m22_flwr, None]),
+    m22=st.sampled_from([True, True, True, False]),
     base=st.sampled_from(list(BASES)).map(BASES.get),
     wraps_client=st.booleans(),
     echo=st.sampled_from([dict, None]),
@@ -161,16 +160,16 @@ class Mix(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-def test_any_mix_of_jobs_and_faults(driver, clock, monkeypatch):
-    disk, opened = {}, Path.open
+def test_any_mix_of_jobs_and_faults(driver, clock, spill, monkeypatch):
+    spill(above=100_000)
+    disk, opened = {}, tempfile.TemporaryFile
 
-    def open_file(path, mode="r", *args, **options):
-        if disk["is full"] and "m22-server-" in str(path) and "w" in mode:
+    def open_file(**options):
+        if disk["is full"]:
             raise OSError(errno.ENOSPC, "No space left on device")
-        return opened(path, mode, *args, **options)
+        return opened(**options)
 
-    monkeypatch.setattr(Path, "open", open_file)
-    monkeypatch.setattr("m22_flwr.exchange.server.replies.restored.MOST_HELD_BYTES", 100_000)
+    monkeypatch.setattr("tempfile.TemporaryFile", open_file)
     search = settings(
         max_examples=EXAMPLES,
         stateful_step_count=7,

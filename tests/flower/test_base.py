@@ -1,17 +1,18 @@
 """A node that holds the pretrained weights is sent only what it lacks."""
 
+import json
+
 import ml_dtypes
 import numpy as np
 import pytest
 
-from m22_flwr import Adaptive, M22Mod, SettingsError
-from m22_flwr.flower import wire
-from m22_flwr.references.blob import Blob
+from m22_flwr import Adaptive, M22Mod, SettingsError, Unbiased
 from tests.flower.drivers import DRIVERS, STRATEGIES, StartDriver
-from tests.flower.federation import arrays_of, assert_same, distance
+from tests.flower.federation import assert_same, distance
 from tests.flower.fleet import PRETRAINED, Fleet, Member
 
-BOTH = {"codec": Adaptive(), "downlink": Adaptive()}
+#: A fixed codec has nodes add no probe, so what they train on is just what has arrived.
+BOTH = {"codec": Unbiased(rate=2), "downlink": Adaptive()}
 MODEL_BYTES = sum(tensor.nbytes for tensor in PRETRAINED.values())
 
 
@@ -92,9 +93,8 @@ def test_a_nodes_answer_depends_on_the_servers_tensors_alone(clock):
 
         def listen(message, context, call_next):
             reply = call_next(message, context)
-            name = str(Blob.unpack(arrays_of(message)[0].data).name)
-            if reply.has_error() and reply.error.code == wire.REFUSAL_CODE:
-                seen.append(reply.error.reason.replace(name, ""))
+            if reply.has_error():
+                seen.append(json.loads(reply.error.reason) | {"blob": "a random name"})
             return reply
 
         fleet.members[1].outer_mods = (listen,)

@@ -1,6 +1,6 @@
 """What goes down, to whom, and what it costs."""
 
-import gc
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -8,9 +8,8 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp.strategy import FedAvg
 
 from m22_flwr import M22, Adaptive, M22Plus, SettingsError, Unbiased, Uncompressed
-from m22_flwr.exchange.server.holdings import ServerCopy
-from m22_flwr.references import coding
 from tests.flower.federation import (
+    LOW_RATE,
     Federation,
     Node,
     Watched,
@@ -33,8 +32,8 @@ START = {
 VALUES = 128 * 96 + 96
 CODEC = M22Plus(rate=1)
 
-#: A whole model's names and headers, of under 200 bytes, come on top of its rate.
-HEADER_BITS = 8 * 200 / 12_384
+#: A first model. Its spacing is a power of two, so it may have half a bit more or less.
+FIRST_BITS = pytest.approx(10, abs=0.7)
 
 
 def nudge(model, node, config):
@@ -57,11 +56,10 @@ def test_a_node_gets_one_whole_model_and_then_changes_within_the_budget(api):
 
     entries = [entry for entry in strategy.ledger if entry.node == 1]
     assert [entry.downlink for entry in entries] == ["whole"] + ["change"] * 4
-    assert 7.8 < bits(entries[0]) <= 8 + HEADER_BITS
+    assert bits(entries[0]) == FIRST_BITS
     assert all(0.9 < bits(entry) <= 1 for entry in entries[1:])
-    assert [sizes for _, node, _, sizes in federation.sent if node == 1] == [
-        [e.downlink_bytes] for e in entries
-    ]
+    inquiry, *blobs = (size for _, node, _, (size,) in federation.sent if node == 1)
+    assert [inquiry + blobs[0], *blobs[1:]] == [entry.downlink_bytes for entry in entries]
     assert all(0 < distance(*pair) < 0.01 for pair in zip(watched.starts, models, strict=False))
     # The node's step is added to the server's model, and that is the result.
     step = watched.ends[-1]["weight"] - watched.starts[-1]["weight"]
@@ -81,13 +79,13 @@ def test_training_and_evaluation_share_the_copy_and_both_are_billed(api, codec):
     assert [entry.downlink for entry in strategy.ledger] == ["whole", "kept", "kept"]
     assert strategy.ledger[2].downlink_bytes < 64
     assert_same(federation.nodes[1].evaluated[1], watched.starts[2])
-    assert [kind for _, _, kind, _ in federation.sent] == ["train", "evaluate"] * 3
+    assert [kind for _, _, kind, _ in federation.sent[1:]] == ["train", "evaluate"] * 3
     assert strategy.ledger.downlink_bytes == sum(sum(sizes) for *_, sizes in federation.sent)
 
 
 def test_a_whole_downlink_is_billed_as_it_is_sent(two_apis):
     federation = Federation(two_apis, [Node(), Node()])
-    strategy = federation.wrap(federation.fedavg(fraction_evaluate=1.0))
+    strategy = federation.wrap(federation.fedavg(fraction_evaluate=1.0), codec=LOW_RATE)
     federation.train(strategy, rounds=2)
     assert {(e.downlink, e.downlink_bytes) for e in strategy.ledger} == {
         ("plain", 4 * VALUES + 256)
@@ -95,12 +93,12 @@ def test_a_whole_downlink_is_billed_as_it_is_sent(two_apis):
     assert strategy.ledger.downlink_bytes == 8 * (4 * VALUES + 256)
 
 
-def test_a_model_is_encoded_once_for_all_nodes(monkeypatch):
-    calls, encode = [], coding.encode
-    monkeypatch.setattr(coding, "encode", lambda *a, **k: calls.append(1) or encode(*a, **k))
+def test_a_change_is_encoded_once_for_all_nodes(monkeypatch):
+    calls, compress = [], M22Plus.compress
+    monkeypatch.setattr(M22Plus, "compress", lambda *given: calls.append(1) or compress(*given))
     federation = Federation("message", [Node(nudge)] * 5)
-    federation.train(federation.wrap(downlink=CODEC), rounds=3, model=START)
-    assert len(calls) == 3
+    federation.train(federation.wrap(codec=Uncompressed(), downlink=CODEC), rounds=3, model=START)
+    assert len(calls) == 2
 
 
 @pytest.mark.parametrize("codec", [Unbiased(rate=0.5), M22(m=6, rate=0.5)], ids=repr)
@@ -113,48 +111,38 @@ def test_a_codec_that_overshoots_does_not_make_the_copy_run_away(codec):
 
 
 @pytest.mark.parametrize("share", [1.0, 0.125], ids=["all", "few"])
-@pytest.mark.parametrize("codec", [CODEC, Uncompressed()], ids=repr)
-def test_a_frozen_tensor_arrives_exactly_and_once(two_apis, codec, share):
+@pytest.mark.parametrize("codec", [CODEC, Adaptive(), Uncompressed()], ids=repr)
+def test_a_frozen_tensor_arrives_once_and_stays_as_it_came(two_apis, codec, share):
     frozen = RNG.normal(size=(200, 200)).astype("f4")
     nodes = [Node(Watched(nudge)) for _ in range(2 if share == 1 else 16)]
     federation = Federation(two_apis, nodes)
     fraction = {"fraction_train" if two_apis == "message" else "fraction_fit": share}
-    strategy = federation.wrap(federation.fedavg(**fraction), downlink=codec)
-    federation.train(strategy, rounds=4 if share == 1 else 12, model=START | {"frozen": frozen})
+    strategy = federation.wrap(federation.fedavg(**fraction), codec=LOW_RATE, downlink=codec)
+    final = federation.train(strategy, 4 if share == 1 else 12, START | {"frozen": frozen})
+    np.testing.assert_array_equal(final["frozen"], frozen)
     assert max(len(node.train.starts) for node in nodes) > 2
-    for number, node in enumerate(nodes, start=1):
-        entries = [entry for entry in strategy.ledger if entry.node == number]
-        assert sum(e.downlink_bytes > 0.75 * frozen.nbytes for e in entries if e.round > 1) <= 1
-        for entry, start in zip(entries, node.train.starts, strict=True):
-            if entry.round > 1:  # Before the first aggregate, nothing tells that it is frozen.
-                np.testing.assert_array_equal(start["frozen"], frozen)
-
-
-def test_where_few_nodes_train_each_gets_its_own_noise_and_stores_nothing(two_apis):
-    nodes = [Node(Watched(nudge)) for _ in range(20)]
-    federation = Federation(two_apis, nodes)
-    fraction = {"fraction_train" if two_apis == "message" else "fraction_fit": 0.1}
-    strategy = federation.wrap(federation.fedavg(**fraction), codec=Unbiased(), downlink=CODEC)
-    federation.train(strategy, rounds=3, model=START)
-    assert all(
-        entry.downlink == "whole" and 3.9 < bits(entry) <= 4 + HEADER_BITS
-        for entry in strategy.ledger
+    first, *others = (start["frozen"] for node in nodes for start in node.train.starts)
+    assert distance({"frozen": first}, {"frozen": frozen}) <= (
+        0 if codec == Uncompressed() else 1e-5
     )
+    assert all(np.array_equal(each, first) for each in others)
+    for number in federation.nodes:
+        entries = [entry for entry in strategy.ledger if entry.node == number]
+        for last, entry in pairwise(entries):
+            assert entry.downlink == "change" or entry.round - last.round > 10
+
+
+def test_nodes_that_are_hardly_asked_again_get_the_same_model_and_store_nothing():
+    nodes = [Node(Watched(nudge)) for _ in range(20)]
+    federation = Federation("message", nodes)
+    inner = federation.fedavg(fraction_train=0.1)
+    strategy = federation.wrap(inner, codec=Unbiased(), downlink=CODEC)
+    federation.train(strategy, rounds=3, model=START)
+    assert [(entry.downlink, bits(entry)) for entry in strategy.ledger] == [
+        ("whole", FIRST_BITS)
+    ] * 6
     assert not any(context.state for context in federation.contexts.values())
-    first, second = (nodes[entry.node - 1].train.starts[0] for entry in strategy.ledger[:2])
-    assert distance(first, second) == pytest.approx(2 * distance(first, START), rel=0.1)
-
-
-def test_the_server_holds_one_copy_in_memory():
-    federation = Federation("message", [Node(nudge)] * 12)
-    strategy = federation.wrap(downlink=lambda number, node: M22Plus(rate=1 + node / 8))
-    federation.train(strategy, rounds=2, model=START)
-    assert {entry.status for entry in strategy.ledger} == {"ok"}
-    assert sum(entry.downlink == "change" for entry in strategy.ledger) == 12
-    gc.collect()
-    copies = [each for each in gc.get_objects() if type(each) is ServerCopy]
-    assert len(copies) >= 12
-    assert sum(isinstance(each.arrays, dict) for each in copies) == 0
+    assert_same(*(nodes[entry.node - 1].train.starts[0] for entry in strategy.ledger[:2]))
 
 
 def test_a_rate_may_change_with_the_round_and_the_node():
@@ -197,13 +185,16 @@ def test_each_node_may_get_a_model_of_its_own(codec):
         assert distance(models[number], {n: t * number + 0.03 for n, t in START.items()}) < 1e-10
 
 
-def test_another_model_altogether_goes_down_whole(two_apis):
+@pytest.mark.parametrize("codec", [CODEC, Adaptive(max_rate=1)], ids=repr)
+def test_another_model_altogether_goes_down_whole(two_apis, codec):
     watched, other = Watched(nudge), {name: tensor[::-1] for name, tensor in START.items()}
     federation = Federation(two_apis, [Node(watched)])
-    strategy = federation.wrap(recording(federation, [], lambda _: other), downlink=CODEC)
+    strategy = federation.wrap(
+        recording(federation, [], lambda _: other), codec=LOW_RATE, downlink=codec
+    )
     federation.train(strategy, rounds=2, model=START)
     assert strategy.ledger[1].downlink == "whole"
-    assert distance(watched.starts[1], other) < 1e-4
+    assert distance(watched.starts[1], other) < (1e-4 if codec is CODEC else 0.02)
 
 
 def test_the_strategy_never_sees_the_word_on_the_copy():
@@ -223,3 +214,12 @@ def test_the_strategy_never_sees_the_word_on_the_copy():
 def test_a_downlink_that_is_no_codec_is_refused():
     with pytest.raises(SettingsError, match="downlink must be"):
         Federation("message", []).wrap(downlink=0.3)
+
+
+def test_a_step_of_signs_is_added_to_the_servers_model_and_not_to_its_rounding():
+    """On a coarse grid, such a reply has few distinct values, as a quantized tensor has."""
+    signs = 0.02 * np.sign(START["weight"][::-1])
+    federation = Federation("message", [Node(lambda m, *_: {"weight": m["weight"] + signs})])
+    strategy = federation.wrap(codec=Uncompressed(), downlink=Adaptive())
+    final = federation.train(strategy, 4, {"weight": START["weight"]})
+    np.testing.assert_allclose(final["weight"], START["weight"] + 4 * signs, atol=1e-6)

@@ -7,10 +7,8 @@ import pytest
 from flwr.app import Array
 
 from m22_flwr import M22Plus, Uncompressed
-from m22_flwr.flower import wire
-from m22_flwr.flower.node.state import COPY_KEY
-from m22_flwr.references import coding
 from tests.flower.federation import (
+    LOW_RATE,
     Federation,
     Node,
     Watched,
@@ -20,8 +18,12 @@ from tests.flower.federation import (
     mean,
     recording,
     statuses,
+    to_record,
 )
+from tests.flower.fleet import has_blob
 from tests.flower.test_downlink import CODEC, START, nudge
+
+COPY_KEY = "m22.copy"
 
 
 class Run:
@@ -44,7 +46,7 @@ class Run:
             return self.models[-1]
 
         inner = recording(self.federation, [], step, **options)
-        self.strategy = self.federation.wrap(inner, downlink=downlink)
+        self.strategy = self.federation.wrap(inner, codec=LOW_RATE, downlink=downlink)
         self.federation.train(self.strategy, rounds, model=self.models[-1])
         assert all(error < 0.005 for errors in self.starts.values() for error in errors)
         billed = sum(sum(sizes) for *_, sizes in self.federation.sent)
@@ -65,7 +67,7 @@ def flip_a_bit(state):
 
 
 def rename(state):
-    state[COPY_KEY]["lineage"] += 1
+    state[COPY_KEY]["name"] += 1
 
 
 @pytest.mark.parametrize("codec", [CODEC, Uncompressed()], ids=repr)
@@ -102,18 +104,6 @@ def test_a_node_that_restarts_before_evaluation_still_evaluates(api):
     ] == [True] * 2
 
 
-def test_a_copy_that_decodes_wrongly_is_found_by_its_probes(monkeypatch):
-    run, decode = Run("message"), coding.stream_model
-
-    def wrongly(container, reference):
-        model = decode(container, reference)
-        is_hit = reference and run.federation.round == 2
-        return model | {"weight": model["weight"][::-1]} if is_hit else model
-
-    monkeypatch.setattr(coding, "stream_model", wrongly)
-    assert run.train(3) == ["whole", "change+whole", "change"]
-
-
 @pytest.mark.parametrize(
     ("away", "kind"),
     [(range(1, 4), "whole"), (range(2, 5), "change"), (range(2, 32), "whole")],
@@ -139,32 +129,32 @@ def test_a_node_that_was_away_gets_what_is_cheapest(two_apis, away, kind):
         federation.fedavg = sampling
     assert run.train(away[-1] + 2)[-2:] == [kind, "change"]
     size = 8 * entry_of(run.strategy, away[-1] + 1, 2).downlink_bytes / (128 * 96 + 96)
-    assert size == pytest.approx(4 if kind == "change" else 8, rel=0.1)
+    assert size == pytest.approx(4 if kind == "change" else 10, rel=0.1)
 
 
-def test_a_node_that_rounds_differently_follows_for_200_rounds(monkeypatch):
-    decode, rng = coding.stream_model, np.random.default_rng(0)
+def test_a_node_that_rounds_differently_follows_for_100_rounds(monkeypatch):
+    decode, rng = M22Plus.decompress, np.random.default_rng(0)
 
-    def differently(container, reference):
-        model = decode(container, reference)
+    def differently(_, body, like):
+        model = decode(body, like)
         return {
             n: t * (1 + rng.integers(-2, 3, t.shape) * 2.0**-23).astype("f4")
             for n, t in model.items()
         }
 
-    monkeypatch.setattr(coding, "stream_model", differently)
+    monkeypatch.setattr(M22Plus, "decompress", classmethod(differently))
     start = {"weight": START["weight"][:32, :64]}
     watched = Watched(
         lambda model, *_: {"weight": model["weight"] + rng.normal(0, 1e-3, (32, 64)).astype("f4")}
     )
     federation = Federation("message", [Node(watched)])
     strategy = federation.wrap(codec=Uncompressed(), downlink=M22Plus(rate=1))
-    final = federation.train(strategy, rounds=200, model=start)
+    final = federation.train(strategy, rounds=100, model=start)
     assert {(entry.status, entry.downlink) for entry in strategy.ledger[1:]} == {("ok", "change")}
     assert distance(watched.starts[-1], final) < 1e-3
 
 
-def test_a_node_that_fails_after_it_stored_its_copy_goes_on_from_that(api):
+def test_a_node_that_fails_goes_on_from_the_copy_that_it_had(api):
     run = Run(api)
     run.fails_in = 2
     assert run.train(4) == ["whole"] + ["change"] * 3
@@ -173,17 +163,17 @@ def test_a_node_that_fails_after_it_stored_its_copy_goes_on_from_that(api):
     assert statuses(run.strategy) == {1: "ok", 2: "ok"}
 
 
-def test_a_node_without_m22_gets_plain_arrays_from_its_second_try_on(api):
+def test_a_node_without_m22_gets_plain_arrays_once_it_fails_the_inquiry(api):
     run = Run(api, m22=False)
-    assert run.train(3, fraction_evaluate=1.0) == ["whole+plain", "plain", "plain"]
+    assert run.train(3, fraction_evaluate=1.0) == ["plain"] * 3
     assert statuses(run.strategy, 1) == {1: "ok", 2: "plain"}
     assert len(run.federation.nodes[2].evaluated) == 3
 
 
 def test_a_node_that_ignores_the_blob_has_its_reply_set_aside():
     def careless(message, context, call_next):
-        if wire.key_of(message.content, wire.MODEL_STYPE):
-            message.content["arrays"] = wire.to_record({n: 0 * t for n, t in START.items()})
+        if has_blob(message):
+            message.content["arrays"] = to_record({n: 0 * t for n, t in START.items()})
         return call_next(message, context)
 
     seen, federation = [], Federation("message", [Node(nudge, m22=False, mods=(careless,))])

@@ -8,8 +8,7 @@ import pytest
 from flwr.app import Array
 from flwr.server.superlink.linkstate.utils import create_message_error_unavailable_res_message
 
-from m22_flwr.codecs import M22, Uncompressed
-from m22_flwr.flower import m22_mod, wire
+from m22_flwr import M22, Uncompressed, m22_mod
 from tests.flower.federation import (
     Federation,
     Node,
@@ -72,7 +71,7 @@ def interfering(change):
 def with_settings(**changes):
     def change(content):
         (config,) = content.config_records.values()
-        config[wire.CONFIG_KEY] = json.dumps(json.loads(config[wire.CONFIG_KEY]) | changes)
+        config["m22-settings"] = json.dumps(json.loads(config["m22-settings"]) | changes)
 
     return interfering(change)
 
@@ -101,9 +100,9 @@ FAULTS = {
         "",
     ),
     "over budget": (with_settings(codec=M22(rate=1.2).settings()), "over-budget", "is 1,548"),
-    "another round": (with_settings(round=7), "stale", "another round"),
+    "another round": (with_settings(tag=8), "stale", "another round"),
     "another model": (interfering(shift_model), "stale", "another global model"),
-    "newer server": (with_settings(version=2), "failed", "Install the server's release"),
+    "newer server": (with_settings(version=99), "failed", "Install the same release"),
     "unknown codec": (with_settings(codec={"codec": "theirs"}), "failed", "theirs"),
 }
 

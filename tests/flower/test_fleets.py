@@ -2,8 +2,7 @@
 
 import pytest
 
-from m22_flwr.codecs import M22, Uncompressed
-from m22_flwr.planner.planner import default_codec
+from m22_flwr import M22, Uncompressed
 from tests.flower.federation import Federation, Node, assert_same, entry_of, loss, statuses
 
 VALUES = 128 * 96 + 96
@@ -55,7 +54,7 @@ def test_the_codec_can_depend_on_round_and_node(api):
 
 @pytest.mark.parametrize(
     ("codec", "name"),
-    [(M22(rate=1.0), "m22"), (M22(keep=0.5), "m22"), (Uncompressed(), default_codec().name)],
+    [(M22(rate=1.0), "m22"), (M22(keep=0.5), "m22"), (Uncompressed(), "m22plus")],
     ids=["rate", "keep", "uncompressed"],
 )
 @pytest.mark.parametrize("config", [{"m22-rate": 0.5}, {"M22_Rate": " 0.5"}], ids=str)
@@ -70,12 +69,13 @@ def test_a_device_can_lower_its_rate(api, codec, name, config):
 
 @pytest.mark.parametrize("codec", [M22(rate=1.0), M22(keep=0.05), Uncompressed()], ids=repr)
 def test_a_device_cannot_raise_its_rate(api, codec):
-    arrived = []
+    models, sizes = [], []
     for config in ({}, {"m22-rate": 100}):
         federation = Federation(api, [Node(config=config)])
-        federation.train(federation.wrap(codec=codec))
-        arrived.append(federation.arrived)
-    assert arrived[0] == arrived[1] != {}
+        models.append(federation.train(federation.wrap(codec=codec)))
+        sizes.append([len(data) for data in federation.arrived[1, 1]])
+    assert sizes[0] == sizes[1]
+    assert_same(*models)
 
 
 @pytest.mark.parametrize("value", [0, -1, True, "fast", "0,5", "", float("nan"), "inf", 1e-6])

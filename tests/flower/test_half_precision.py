@@ -6,22 +6,13 @@ import pytest
 from flwr.serverapp.strategy import FedAvg
 
 from m22_flwr import Adaptive, M22Plus, Unbiased
-from m22_flwr.flower import wire
-from m22_flwr.store.npy import typed
-from tests.flower.drivers import STRATEGIES, StartDriver
-from tests.flower.federation import directed
+from tests.flower.drivers import OWN, STRATEGIES, StartDriver
+from tests.flower.federation import typed
 from tests.flower.fleet import PRETRAINED, Fleet, Member, tune
 
 BOTH = {"codec": Adaptive(), "downlink": Adaptive()}
 HALVES = [ml_dtypes.bfloat16, np.float16]
 BACKBONE = {"frozen": np.random.default_rng(1).normal(0, 0.1, (512, 512)).astype("f4")}
-
-
-class Checkpoints(FedAvg):
-    """M22 leaves the averaging to this, which rounds each node's share."""
-
-    def aggregate_train(self, server_round, replies):
-        return super().aggregate_train(server_round, replies)
 
 
 def cast(model, *dtypes):
@@ -61,18 +52,16 @@ def test_the_rows_that_a_cast_alone_has_changed_stay_as_they_were(clock):
 
 
 @pytest.mark.parametrize("dtype", HALVES)
-@pytest.mark.parametrize("kind", [FedAvg, Checkpoints])
+@pytest.mark.parametrize("kind", [FedAvg, OWN["start"]])
 def test_a_frozen_backbone_in_16_bits_never_goes_to_nodes_that_hold_it(dtype, kind, clock):
-    def bytes_down(dtype):
-        start = cast(PRETRAINED | BACKBONE, dtype)
-        members = [
-            Member(base=lambda _: start, train=in_dtype(dtype), examples=n) for n in (3, 4, 6)
-        ]
-        server = StartDriver(Fleet(members, clock), start, kind=kind, **BOTH).run(4)
-        assert [entry.status for entry in server.ledger] == ["ok"] * 12
-        return server.ledger.downlink_bytes
-
-    assert bytes_down(dtype) < 1.2 * bytes_down(np.float32)
+    start = cast(PRETRAINED | BACKBONE, dtype)
+    members = [Member(base=lambda _: start, train=in_dtype(dtype), examples=n) for n in (3, 4, 6)]
+    server = StartDriver(Fleet(members, clock), start, kind=kind, **BOTH).run(4)
+    assert [entry.status for entry in server.ledger] == ["ok"] * 12
+    assert 8 * server.ledger.downlink_bytes < start["frozen"].size  # For all 12 messages.
+    server.evaluate()
+    held, base = (cast(model, "f4")["frozen"] for model in (server.fleet.calls[-1].model, start))
+    np.testing.assert_array_equal(held, base)
 
 
 @pytest.mark.parametrize("driver", STRATEGIES)
@@ -97,17 +86,3 @@ def test_the_mean_keeps_the_dtype_and_small_steps_add_up(driver, dtype, spread, 
     assert np.mean(mean.astype("f8") - start["weight"].astype("f8")) == pytest.approx(
         last_place / 8, rel=0.15
     )
-
-
-def test_a_bfloat16_model_stays_folded_on_its_way_down(clock):
-    rng = np.random.default_rng(0)
-    start = cast({"weight": rng.normal(0, 0.02, (1280, 1280))}, ml_dtypes.bfloat16)
-
-    def train(model, node, job):
-        step = 3e-4 * directed(np.random.default_rng(job), (1280, 1280))
-        return cast({"weight": cast(model, "f4")["weight"] + step}, ml_dtypes.bfloat16)
-
-    fleet = Fleet([Member(base=lambda _: start, train=train)], clock)
-    server = StartDriver(fleet, start, **BOTH).run(3)
-    assert 8 * server.ledger[-1].downlink_bytes / 1280**2 < 2.3 / 4  # Unfolded, it is 1.
-    assert wire.to_record(cast(server.model))["weight"].dtype == "bfloat16"

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from m22_flwr import Adaptive, M22Plus, SettingsError, Unbiased, Uncompressed, m22_mod
 from tests.flower.federation import (
     APIS,
+    LOW_RATE,
     Federation,
     Node,
     Watched,
@@ -194,7 +195,7 @@ def test_a_node_that_diverges_beside_an_observer_is_still_left_out(two_apis, dow
         return model | {"a": np.where(np.eye(48, dtype=bool), np.float32(bad), model["a"])}
 
     federation = Federation(two_apis, [Node(lambda model, *_: model), Node(train)])
-    strategy = federation.wrap(downlink=downlink)
+    strategy = federation.wrap(codec=LOW_RATE, downlink=downlink)
     model = MODEL | {"observer": np.array(np.inf, "f4")}
     assert_same(federation.train(strategy, model=model), model)
     assert statuses(strategy) == {1: "ok", 2: "failed"}
@@ -220,7 +221,7 @@ def test_a_tiny_model_that_cannot_meet_its_budget_travels_exactly(two_apis, down
     def train(model, *_):
         return {name: tensor + np.arange(len(tensor.T)) / 7 for name, tensor in model.items()}
 
-    _, _, arrived, _ = exchange(two_apis, tiny, train, 2, mean, codec=None, downlink=downlink)
+    _, _, arrived, _ = exchange(two_apis, tiny, train, 2, mean, codec=LOW_RATE, downlink=downlink)
     assert_same(arrived, train(train(tiny)))
     assert sum("travels exactly" in line for line in log) == 1 + bool(downlink)
 

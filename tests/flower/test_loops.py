@@ -12,13 +12,12 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result
 
 from m22_flwr import M22Plus, Uncompressed
-from m22_flwr.exchange.server.replies import checks
-from m22_flwr.exchange.server.table import MAX_LATENESS
 from tests.flower.federation import (
     Federation,
     Node,
     arrays_of,
     assert_same,
+    counted,
     distance,
     from_record,
     mean,
@@ -29,6 +28,7 @@ from tests.flower.federation import (
 from tests.flower.test_downlink import START, nudge
 
 CODEC = M22Plus(rate=8)
+MAX_LATENESS = 10
 
 
 class Driver:
@@ -182,7 +182,7 @@ def test_a_strategy_that_sends_its_own_messages_is_compressed(kind, downlink, wa
 
 
 @pytest.mark.parametrize("name", ["FedAvg", "FedMedian"])
-def test_replies_that_wait_on_disk_give_the_same_model(two_apis, name, monkeypatch):
+def test_replies_that_wait_on_disk_give_the_same_model(two_apis, name, spill):
     def run():
         damaged = Node(link=lambda reply, _: cut(reply))
         federation = Federation(two_apis, [Node(nudge)] * 3 + [damaged])
@@ -198,17 +198,14 @@ def test_replies_that_wait_on_disk_give_the_same_model(two_apis, name, monkeypat
         return reply
 
     expected = run()
-    monkeypatch.setattr("m22_flwr.exchange.server.replies.restored.MOST_HELD_BYTES", 0)
+    files = spill()
     assert_same(run(), expected)
+    assert bool(files) == (name != "FedAvg")  # Which needs only the sum.
 
 
-def test_a_reply_on_disk_is_decoded_once_and_can_be_kept_or_changed(two_apis, monkeypatch):
-    monkeypatch.setattr("m22_flwr.exchange.server.replies.restored.MOST_HELD_BYTES", 0)
-    decodes, read_short_form = [], checks.read_short_form
-    monkeypatch.setattr(
-        checks, "read_short_form", lambda *given: decodes.append(1) or read_short_form(*given)
-    )
-    monkeypatch.setattr(checks, "decode_opened", None)
+def test_a_reply_on_disk_is_decoded_once_and_can_be_kept_or_changed(two_apis, spill, monkeypatch):
+    spill()
+    decodes = counted(monkeypatch, Uncompressed, "decompress")
     driver, kept = Driver(two_apis, codec=Uncompressed()), []
     inner = driver.strategy.strategy
     inner.aggregate_train = lambda _, replies: (
@@ -232,3 +229,20 @@ def test_a_reply_on_disk_is_decoded_once_and_can_be_kept_or_changed(two_apis, mo
         kept[0].tensors[1] = kept[1].tensors[1]
     assert_same(read(copied), nudge(START, 1, {}))
     assert_same(read(kept[0]), nudge(START, 1, {}) | {"bias": nudge(START, 2, {})["bias"]})
+
+
+@pytest.mark.parametrize("damage", ["overwritten", "cut"])
+def test_a_reply_that_is_damaged_on_disk_is_decoded_again(damage, spill):
+    files, driver = spill(), Driver("message", codec=Uncompressed())
+
+    def aggregate_train(_, replies):
+        (file,) = files
+        file.seek(1000)
+        file.write(b"junk") if damage == "overwritten" else file.truncate()
+        driver.seen += [from_record(reply.content["arrays"]) for reply in replies]
+        return None, None
+
+    driver.strategy.strategy.aggregate_train = aggregate_train
+    driver.give(1, *driver.ask(1, START))
+    for node in (1, 2):
+        assert_same(driver.seen[node - 1], nudge(START, node, {}))

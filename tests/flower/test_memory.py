@@ -4,9 +4,7 @@ import ml_dtypes
 import numpy as np
 import pytest
 
-from m22_flwr.codecs import M22
-from m22_flwr.feedback.residual import MAX_AGE
-from m22_flwr.flower.node.state import RESIDUAL_KEY
+from m22_flwr import M22
 from tests.flower.federation import (
     Federation,
     Node,
@@ -21,6 +19,9 @@ from tests.flower.federation import (
 
 CODEC = M22(m=0, bits=2, keep=0.2)
 PLACEMENTS = ("update", "model")
+RESIDUAL_KEY = "m22.memory"
+#: Rounds. An older residual is dropped.
+MAX_AGE = 20
 
 
 def residual(federation, node=1):

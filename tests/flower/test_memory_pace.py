@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from m22_flwr import M22, M22Plus, SettingsError
-from m22_flwr.flower.node.state import RESIDUAL_KEY, SAMPLES_KEY
-from tests.flower.federation import Federation, Node, assert_same, to_record
+from tests.flower.federation import LOW_RATE, Federation, Node, assert_same, to_record
 
 TARGET = np.random.default_rng(0).normal(size=(96, 128)).astype(np.float32)
 START = {"weight": np.zeros_like(TARGET)}
@@ -26,7 +25,7 @@ def trained(api, train, rounds, before_round=None, **options):
     federation = Federation(api, [Node(train)])
     if before_round:
         federation.before_round = lambda number: before_round(federation.contexts[1].state)
-    return federation.train(federation.wrap(**options), rounds=rounds, model=START)
+    return federation.train(federation.wrap(**{"codec": LOW_RATE} | options), rounds, START)
 
 
 @pytest.mark.parametrize("share", [0.5, 1])
@@ -68,15 +67,15 @@ def test_the_gain_vanishes_at_a_high_rate(api):
 )
 def test_a_gain_that_cannot_work_is_refused(api, options):
     with pytest.raises(SettingsError, match="memory_gain"):
-        Federation(api, [Node()]).wrap(**options)
+        Federation(api, [Node()]).wrap(codec=LOW_RATE, **options)
 
 
 @pytest.mark.parametrize("junk", [np.ones(3, np.float32), np.ones((2, 2048), np.uint8)])
 def test_unsound_samples_count_as_none_and_the_memory_is_still_carried(junk):
     def with_samples(samples):
         def spoil(state):
-            if RESIDUAL_KEY in state:
-                state[SAMPLES_KEY] = to_record(samples)
+            if "m22.memory" in state:
+                state["m22.memory-marks"] = to_record(samples)
 
         return trained("message", converging(1), 4, spoil)["weight"]
 

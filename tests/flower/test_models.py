@@ -6,10 +6,9 @@ import pytest
 from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
-from m22_flwr.codecs import M22, Uncompressed
-from m22_flwr.flower import m22_mod
-from m22_flwr.store import npy
+from m22_flwr import M22, Adaptive, Uncompressed, m22_mod
 from tests.flower.federation import (
+    LOW_RATE,
     Federation,
     Node,
     assert_same,
@@ -51,7 +50,7 @@ def test_uncompressed_returns_any_state_dict_bit_for_bit(api):
 
 
 @pytest.mark.parametrize("placement", ["update", "model"])
-@pytest.mark.parametrize("codec", [None, M22(m=0, bits=3, rate=3)], ids=["default", "m22"])
+@pytest.mark.parametrize("codec", [LOW_RATE, M22(m=0, bits=3, rate=3), Adaptive()], ids=repr)
 def test_a_lossy_codec_keeps_names_order_shapes_dtypes_and_integers(api, codec, placement):
     trained, sent = odd_model(1), odd_model(0)
     seen, federation = [], Federation(api, [Node(lambda *_: trained)])
@@ -75,7 +74,7 @@ def test_a_counter_survives_being_averaged_into_a_float():
         return {**model, "count": np.array(int(model["count"]) + 1)}
 
     federation = Federation("message", [Node(counting)] * 2)
-    strategy = federation.wrap(memory=1)
+    strategy = federation.wrap(codec=LOW_RATE, memory=1)
     model = federation.train(strategy, rounds=3, model=initial_model() | {"count": np.array(0)})
     assert model["count"] == 3
     assert {entry.status for entry in strategy.ledger} == {"ok"}
@@ -88,7 +87,7 @@ def test_a_constant_mask_of_minus_infinity_is_no_fault(api, placement):
 
     mask = np.triu(np.full((4, 4), -np.inf, np.float32), 1)
     federation = Federation(api, [Node(train), Node(train, m22=False)])
-    strategy = federation.wrap(memory=1, memory_placement=placement)
+    strategy = federation.wrap(codec=LOW_RATE, memory=1, memory_placement=placement)
     model = federation.train(strategy, rounds=3, model=initial_model() | {"mask": mask})
     assert statuses(strategy) == {1: "ok", 2: "plain"}
     assert loss(model) < 0.5
@@ -176,6 +175,13 @@ def test_a_torch_model_in_bfloat16_trains_as_the_docs_say():
 @pytest.mark.parametrize(
     "data", [b"", b"junk", b"\x93NUMPY\x01\x00\x04\x00{'a\n", b"\x93NUMPY\x09\x00"]
 )
-def test_bytes_that_are_no_array_raise_value_error(data):
-    with pytest.raises(ValueError, match="not a NumPy array"):
-        npy.view(data)
+def test_bytes_that_are_no_array_are_a_damaged_reply(data):
+    def replace(reply, number):
+        reply.content["arrays"]["bias"].data = data
+        return reply
+
+    federation = Federation("message", [Node(m22=False, link=replace)])
+    strategy = federation.wrap(codec=LOW_RATE)
+    federation.train(strategy)
+    assert statuses(strategy) == {1: "damaged"}
+    assert "not a NumPy array" in strategy.ledger[0].detail

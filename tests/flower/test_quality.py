@@ -74,39 +74,16 @@ def closed_form(weight):
 
 
 @pytest.mark.parametrize("fit", [least_squares, proximal, closed_form])
-def test_a_fine_fit_recovers_from_the_error_of_the_first_models(fit, monkeypatch, warnings):
-    """The first round's 4 bits are a guess, and their error dwarfs what is left to learn."""
-
-    def error():
-        final = trained(lambda m, *_: {"weight": fit(m["weight"])}, 10, 20, 0.1, **both())
-        return np.linalg.norm(fit(final["weight"]) - final["weight"])
-
-    untrained = np.linalg.norm(fit(START["weight"]) - START["weight"])
-    assert error() < 0.6 * untrained
-    assert any("the downlink harms training" in line for line in warnings)
-    monkeypatch.setattr("m22_flwr.planner.constants.MOST_FINER_BITS", 0)
-    assert error() > 3 * untrained
-
-
-def test_harm_that_a_cap_keeps_from_being_repaired_names_the_direction(warnings):
-    def train(model, node, config):
-        return {"weight": model["weight"] + gaussian_mechanism(rng_of(node, config)) / 100}
-
-    trained(train, 2, codec=Adaptive(max_rate=0.3))
-    assert sum("the uplink harms training" in line for line in warnings) == 1
-
-
-def test_a_wild_update_is_named(warnings):
-    def train(model, node, config):
-        return {"weight": model["weight"] + (10 if node == 3 else 0.01) * SIGNAL}
-
-    trained(train, 2, nodes=3, codec=Adaptive())
-    assert any("node 3 sent an update over 3 times as long" in line for line in warnings)
+def test_a_fine_fit_is_not_undone_by_the_error_of_the_first_models(fit):
+    """What is left to learn is less than the rounding of a first model."""
+    final = trained(lambda m, *_: {"weight": fit(m["weight"])}, 10, 20, 0.1, **both())["weight"]
+    left, at_first = (np.linalg.norm(fit(each) - each) for each in (final, START["weight"]))
+    assert left < 0.6 * at_first
 
 
 @pytest.mark.parametrize(("step", "is_broken"), [(lambda x: 0.5 * x, False), (np.sign, True)])
 def test_a_promised_sum_is_checked(step, is_broken, warnings):
-    node = Node(lambda model, *_: {"weight": model["weight"] + 0.1 * SIGNAL})
+    node = Node(lambda model, *_: {"weight": model["weight"] + 0.01 * SIGNAL})
     federation, model = Federation("message", [node] * 2), dict(START)
 
     def aggregate(replies):
@@ -115,7 +92,7 @@ def test_a_promised_sum_is_checked(step, is_broken, warnings):
         return model
 
     strategy = recording(federation, [], aggregate)
-    strategy = federation.wrap(strategy, codec=Adaptive(weighted_sum=True))
+    strategy = federation.wrap(strategy, codec=Adaptive(weighted_sum=True), downlink=Adaptive())
     federation.train(strategy, 2, START)
     assert any("weighted_sum=True does not hold" in line for line in warnings) == is_broken
     assert (strategy.ledger[-1].rate > 2.5) == is_broken

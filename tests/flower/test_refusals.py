@@ -13,10 +13,16 @@ from flwr.server import strategy as legacy
 from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.serverapp import strategy as message
 
-from m22_flwr.codecs import M22, M22Plus
-from m22_flwr.errors import BudgetError, SettingsError
-from m22_flwr.flower import M22Client, M22MessageStrategy, M22Strategy, wire
-from tests.flower.federation import Federation, Node, initial_model, new_context, statuses
+from m22_flwr import (
+    M22,
+    BudgetError,
+    M22Client,
+    M22MessageStrategy,
+    M22Plus,
+    M22Strategy,
+    SettingsError,
+)
+from tests.flower.federation import LOW_RATE, Federation, Node, initial_model, new_context, statuses
 
 
 def test_a_model_too_small_for_its_budget_is_refused_before_any_node_trains(api):
@@ -62,7 +68,19 @@ def test_a_payload_makes_an_unwrapped_strategy_fail(api, name):
 
 
 def test_the_array_from_m22_client_cannot_be_averaged():
-    parameters = ndarrays_to_parameters([np.frombuffer(b"payload", wire.PAYLOAD_DTYPE)])
+    class Client(NumPyClient):
+        def fit(self, parameters, config):
+            return [tensor + 1 for tensor in parameters], 1, {}
+
+    federation, clients = Federation("legacy-mod", []), SimpleClientManager()
+    clients.register(GridClientProxy(1, federation, 1))
+    model = list(initial_model().values())
+    [(_, ins)] = federation.wrap(codec=LOW_RATE).configure_fit(
+        1, ndarrays_to_parameters(model), clients
+    )
+    parameters = ndarrays_to_parameters(
+        M22Client(Client(), new_context()).fit(model, ins.config)[0]
+    )
     with pytest.raises(TypeError):
         legacy.aggregate.aggregate([(parameters_to_ndarrays(parameters), 1)])
 

@@ -8,11 +8,13 @@ from flwr.serverapp.strategy import FedAvg
 
 from m22_flwr import Adaptive, M22MessageStrategy, PayloadError, SettingsError
 from tests.flower.drivers import DRIVERS
-from tests.flower.federation import directed
+from tests.flower.federation import assert_same, directed
 from tests.flower.fleet import Fleet, Member
 
 BOTH = {"codec": Adaptive(weighted_sum=True), "downlink": Adaptive()}
-SAMPLE = Path(__file__).with_name("state-v1.npz")
+#: These were saved by earlier code, and are never made anew.
+SAMPLES = {version: Path(__file__).with_name(f"state-v{version}.npz") for version in (1, 2)}
+pytestmark = pytest.mark.usefixtures("state_in_files")
 START = {"weight": directed(np.random.default_rng(0), (400, 500))}
 
 
@@ -20,11 +22,6 @@ def train(model, node, job):
     """A white step, for which the planner learns to spend more bits than it first guesses."""
     step = np.random.default_rng([node, job]).standard_normal(model["weight"].shape, "f4")
     return {"weight": model["weight"] + np.float32(0.01) * step}
-
-
-@pytest.fixture(autouse=True)
-def _copies_lie_in_files(monkeypatch):
-    monkeypatch.setattr("m22_flwr.flower.node.state.MOST_CONTEXT_BYTES", 1000)
 
 
 def server_of(driver, clock, rounds):
@@ -72,22 +69,6 @@ def test_without_the_copies_it_is_small_and_only_the_downlink_starts_again(clock
     assert last.rate > 2 * server.ledger[0].rate
 
 
-def test_the_copies_of_nodes_that_came_back_under_other_ids_are_not_saved_again(clock):
-    server = server_of("start", clock, 2)
-    state = server.strategy.state_dict()
-    server.fleet = Fleet([Member(train=train) for _ in range(4)], clock)
-    del server.fleet.members[1], server.fleet.members[2]
-    server.start(**BOTH)
-    server.strategy.load_state_dict(state)
-
-    def saved_nodes():
-        return sorted(node for node, *_ in server.strategy._exchange.downlink.state()["holdings"])
-
-    assert saved_nodes() == [1, 2]
-    server.run(1)
-    assert saved_nodes() == [3, 4]
-
-
 def test_a_program_that_numbers_its_own_rounds_keeps_its_numbers(clock, tmp_path):
     server = server_of("server", clock, 2)
     restart(server, tmp_path / "state.npz")
@@ -108,16 +89,33 @@ def new_strategy():
     return M22MessageStrategy(FedAvg(), **BOTH)
 
 
-def test_the_pinned_sample_of_version_1_opens():
-    strategy = new_strategy()
-    with np.load(SAMPLE) as saved:
-        strategy.load_state_dict(saved)
-    assert [(e.round, e.node, e.downlink) for e in strategy.ledger] == [
-        (1, 1, "whole"),
-        (2, 1, "change"),
+def resumed_from(version, clock):
+    """Each sample is of two rounds with node 1."""
+    model = {"0": np.random.default_rng(0).standard_normal((64, 72), "f4")}
+    fleet = Fleet(
+        [Member(train=lambda model, *_: {"0": model["0"] + 0.01 * model["0"][::-1]})], clock
+    )
+    server = DRIVERS["start"](fleet, model, **BOTH)
+    with np.load(SAMPLES[version]) as saved:
+        server.strategy.load_state_dict(saved)
+    return server
+
+
+@pytest.mark.parametrize("version", SAMPLES)
+def test_a_pinned_sample_opens_with_its_ledger_and_the_run_goes_on(version, clock):
+    ledger = resumed_from(version, clock).run(1).ledger
+    assert [(e.round, e.node, e.status, e.downlink) for e in ledger] == [
+        (1, 1, "ok", "whole"),
+        (2, 1, "ok", "change"),
+        # The node has no copy here. Only version 2 tells the server of one.
+        (3, 1, "ok", "whole" if version == 1 else "change+whole"),
     ]
-    assert strategy._exchange.downlink.holdings[1].copy.load()["0"].shape == (64, 72)
-    assert strategy._exchange.planner.record.rounds == 2
+
+
+def test_version_2_is_saved_as_it_was_pinned(clock):
+    state = resumed_from(2, clock).strategy.state_dict()
+    with np.load(SAMPLES[2]) as saved:
+        assert_same(state, dict(saved))
 
 
 @pytest.mark.parametrize(
@@ -127,12 +125,13 @@ def test_the_pinned_sample_of_version_1_opens():
         (lambda state: state | {"m22.0": state["m22.0"] ^ 1}, "checksum"),
         (lambda state: state | {"m22.tree": state["m22.tree"][:-9]}, "cannot be read"),
         (lambda state: {k: v for k, v in state.items() if k != "m22.1"}, "cannot be read"),
-        (lambda state: state | {"m22.tree": np.frombuffer(b'{"version":2}', "u1")}, "Upgrade"),
+        (lambda state: state | {"m22.tree": np.frombuffer(b'{"version":3}', "u1")}, "Upgrade"),
     ],
 )
-def test_a_state_that_cannot_be_used_is_refused_whole(damage, cause):
+@pytest.mark.parametrize("version", SAMPLES)
+def test_a_state_that_cannot_be_used_is_refused_whole(version, damage, cause):
     strategy = new_strategy()
-    with np.load(SAMPLE) as saved, pytest.raises(PayloadError, match=cause):
+    with np.load(SAMPLES[version]) as saved, pytest.raises(PayloadError, match=cause):
         strategy.load_state_dict(damage(dict(saved)))
     assert not strategy.ledger.messages
 

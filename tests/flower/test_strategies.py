@@ -5,8 +5,16 @@ from flwr.client import mod as legacy_mods
 from flwr.clientapp import mod as message_mods
 from flwr.common import ndarrays_to_parameters
 
-from m22_flwr import Adaptive, Uncompressed
-from tests.flower.federation import APIS, Federation, Node, assert_same, initial_model, loss
+from m22_flwr import Uncompressed
+from tests.flower.federation import (
+    APIS,
+    LOW_RATE,
+    Federation,
+    Node,
+    assert_same,
+    initial_model,
+    loss,
+)
 
 NODES = 3
 ADAPTIVE = {"eta": 0.02, "tau": 1e-3}
@@ -91,18 +99,18 @@ def test_uncompressed_gives_the_unwrapped_result(name, api, downlink):
 
 
 @pytest.mark.parametrize(("name", "api"), CELLS)
-def test_the_default_codec_learns(name, api):
+def test_a_low_fixed_rate_learns(name, api):
     federation, strategy = build(name, api, m22=True)
-    strategy = federation.wrap(strategy)
+    strategy = federation.wrap(strategy, codec=LOW_RATE)
     assert loss(federation.train(strategy, rounds=5)) < 0.5
     assert [entry.status for entry in strategy.ledger] == ["ok"] * 5 * NODES
     assert strategy.ledger.uncompressed_bytes > 106 * strategy.ledger.payload_bytes
 
 
 @pytest.mark.parametrize(("name", "api"), CELLS)
-def test_adaptive_both_ways_learns(name, api):
+def test_the_default_compresses_both_ways_and_learns(name, api):
     federation, strategy = build(name, api, m22=True)
-    strategy = federation.wrap(strategy, codec=Adaptive(), downlink=Adaptive())
+    strategy = federation.wrap(strategy)
     assert loss(federation.train(strategy, rounds=5)) < 0.5
     assert [entry.status for entry in strategy.ledger] == ["ok"] * 5 * NODES
     assert "plain" not in {entry.downlink for entry in strategy.ledger}

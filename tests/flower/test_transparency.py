@@ -13,8 +13,7 @@ from flwr.server import Server, SimpleClientManager
 from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.serverapp.strategy import FedAvg
 
-from m22_flwr.codecs import M22, Uncompressed
-from m22_flwr.flower import M22Client, m22_mod, wire
+from m22_flwr import M22, M22Client, Uncompressed, m22_mod
 from tests.flower.federation import (
     Federation,
     Node,
@@ -166,7 +165,7 @@ def test_evaluation_passes_untouched():
 
     @app.evaluate()
     def evaluate(message, context):
-        assert wire.CONFIG_KEY not in message.content["config"]
+        assert "m22-settings" not in message.content["config"]
         metrics = {"num-examples": 1, "loss": loss(from_record(message.content["arrays"]))}
         return Message(RecordDict({"m": MetricRecord(metrics)}), reply_to=message)
 
@@ -223,7 +222,7 @@ def test_m22_client_works_inside_another_client_and_changes_no_argument():
         def fit(self, parameters, config):
             result = M22Client(Inner(), new_context()).fit(parameters, config)
             assert not parameters[0].any()
-            assert wire.CONFIG_KEY in config
+            assert "m22-settings" in config
             return result
 
     federation = Federation("legacy-client", [Node()])

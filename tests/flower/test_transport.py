@@ -1,11 +1,7 @@
 """What stands above M22 sees ordinary messages, and one owner matches, times and counts them."""
 
 import pickle
-import shutil
-import subprocess
-import sys
 import threading
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +9,6 @@ from flwr.common import parameters_to_ndarrays
 from flwr.server import Server
 
 from m22_flwr import Adaptive, M22Grid, SettingsError, Unbiased, Uncompressed
-from m22_flwr.store import files
 from tests.flower.drivers import DRIVERS, GRIDS, GridDriver, ServerDriver, StartDriver
 from tests.flower.federation import assert_same, distance, from_record
 from tests.flower.fleet import PRETRAINED, Fleet, Member, tune
@@ -193,40 +188,13 @@ def test_a_grid_is_wrapped_once(clock):
         M22Grid(None)
 
 
-def test_a_nodes_files_keep_to_their_cap(tmp_path, monkeypatch, warnings, clock):
-    monkeypatch.setattr("m22_flwr.flower.node.state.MOST_CONTEXT_BYTES", 1000)
+def test_a_nodes_files_keep_to_their_cap(tmp_path, state_in_files, warnings, clock):
     config = {"m22-state-dir": str(tmp_path), "m22-state-mb": 2.5 * MODEL_BYTES / 2**20}
-    server = StartDriver(fleet_of(4, clock, config=config), **BOTH).run(3)
+    server = StartDriver(fleet_of(4, clock, config=config), downlink=Uncompressed()).run(3)
     assert len(list(tmp_path.glob("*-copy.m22state"))) == 2
     assert sorted(server.ways(node)[-1] for node in range(1, 5)) == 2 * ["change"] + 2 * ["whole"]
     assert all(entry.used for entry in server.ledger)
     assert "m22-state-mb" in warnings[0]
-
-
-def test_a_user_with_no_home_gets_no_folder_named_tilde(monkeypatch):
-    monkeypatch.delenv("XDG_CACHE_HOME")
-    monkeypatch.setattr("os.path.expanduser", str)
-    assert files.state_folder().is_absolute()
-    assert "~" not in files.state_folder().parts
-
-
-def test_a_simulations_files_go_when_its_server_ends(tmp_path):
-    script = """
-import pytest
-from m22_flwr import Adaptive
-from m22_flwr.flower.node import state
-from m22_flwr.store import files
-from tests.flower.drivers import StartDriver
-from tests.flower.fleet import Fleet, Member
-from tests.process import identify_as_server
-
-identify_as_server(pytest.MonkeyPatch())
-state.MOST_CONTEXT_BYTES = 1000
-StartDriver(Fleet([Member(), Member()]), codec=Adaptive(), downlink=Adaptive()).run(1)
-print(len(list(files.state_folder().glob("*-copy.m22state"))))
-"""
-    assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"2"]
-    assert list(files.state_folder().iterdir()) == []
 
 
 @pytest.mark.parametrize("driver", ["grid", "start", "server", "workflow"])
@@ -253,27 +221,9 @@ def test_a_node_that_has_just_left_is_not_waited_for(driver, rounds_before, cloc
     assert sorted(entry.status for entry in server.ledger[-3:]) == ["failed", "ok", "ok"]
 
 
-def test_the_server_names_each_cap_that_costs_bytes(monkeypatch, warnings, clock):
-    monkeypatch.setattr("m22_flwr.flower.node.state.MOST_CONTEXT_BYTES", 1000)
+def test_the_server_names_each_cap_that_costs_bytes(state_in_files, monkeypatch, warnings, clock):
     StartDriver(fleet_of(1, clock, config={"m22-state-mb": 0}), **BOTH).run(3)
     assert sum("node 1 cannot keep its copy" in line for line in warnings) == 1
     monkeypatch.setenv("M22_SERVER_MB", "0")
     StartDriver(fleet_of(4, clock), **BOTH).run(4, share=0.5)
     assert sum("M22_SERVER_MB" in line for line in warnings) == 1
-
-
-@pytest.mark.parametrize(
-    ("model", "free", "cap"), [(0.001, 1000, 4), (4, 1000, 256), (4, 90, 50), (4, 0, 5)]
-)
-def test_the_default_cap_follows_the_model_and_the_disk(monkeypatch, tmp_path, model, free, cap):
-    """In gigabytes, for a folder that holds 10 already."""
-    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=free * 2**30))
-    assert files.default_cap(tmp_path, model * 2**30, 10 * 2**30) == cap * 2**30
-
-
-def test_a_temporary_folder_that_was_deleted_is_made_again(monkeypatch, tmp_path, clock, warnings):
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "tmp"))
-    server = StartDriver(fleet_of(2, clock), **BOTH).run(2)
-    shutil.rmtree(tmp_path / "tmp")
-    assert server.run(3).ways(1) == ["whole", "change", "whole", "change", "change"]
-    assert (len(list((tmp_path / "tmp").iterdir())), warnings) == (1, [])

@@ -3,12 +3,18 @@
 import pytest
 from flwr.client.mod import secaggplus_mod
 from flwr.common import FitIns, ndarrays_to_parameters
-from flwr.common.secure_aggregation.secaggplus_constants import RECORD_KEY_CONFIGS
 from flwr.server.workflow import SecAggPlusWorkflow
 
-from m22_flwr import Adaptive, M22Plus, M22SecAggWorkflow, SettingsError, m22_mod, m22_secagg_mod
-from m22_flwr.flower.secure.pairing import PROTOCOL_RECORD
-from tests.secure.federation import Federation, initial_model, noise, secure_workflow
+from m22_flwr import (
+    Adaptive,
+    M22Plus,
+    M22SecAggWorkflow,
+    M22Strategy,
+    SettingsError,
+    m22_mod,
+    m22_secagg_mod,
+)
+from tests.secure.federation import RECORD, Federation, initial_model, noise, secure_workflow
 
 WRONG_MODS = {
     "flowers": [secaggplus_mod],
@@ -24,10 +30,6 @@ def sends_no_arrays(federation):
     replies = [reply for _, reply in federation.crossed if not reply.has_error()]
     records = [record for reply in replies for record in reply.content.array_records.values()]
     return not any(array.data for record in records for array in record.values())
-
-
-def test_the_record_is_flowers():
-    assert PROTOCOL_RECORD == RECORD_KEY_CONFIGS
 
 
 def test_the_mod_serves_a_plain_server():
@@ -69,7 +71,7 @@ def test_an_unwrapped_strategy_is_refused():
         federation.train(strategy=federation.fedavg())
 
 
-@pytest.mark.parametrize("codec", [None, M22Plus(rate=1), Adaptive(max_rate=1)])
+@pytest.mark.parametrize("codec", [M22Plus(rate=1), Adaptive(max_rate=1)])
 def test_a_codec_or_a_cap_is_refused(codec):
     federation = Federation()
     with pytest.raises(SettingsError, match=r"codec=Adaptive\(\), with no max_rate"):
@@ -90,3 +92,21 @@ def test_a_model_for_each_node_is_refused():
 def test_only_a_secure_workflow_can_be_wrapped():
     with pytest.raises(SettingsError, match="wraps an instance of SecAggPlusWorkflow"):
         M22SecAggWorkflow(SecAggPlusWorkflow)
+
+
+def test_the_default_strategy_needs_no_setting():
+    federation = Federation()
+    federation.train(strategy=M22Strategy(federation.fedavg()))
+    assert {(e.codec, e.downlink) for e in federation.strategy.ledger} == {("masked", "whole")}
+
+
+def test_a_node_with_another_protocol_is_named_before_any_model_is_sent():
+    def link(message, reply):
+        reply.content[RECORD]["m22-secure"] += message.metadata.dst_node_id == 2
+        return reply
+
+    federation = Federation()
+    federation.link = link
+    with pytest.raises(SettingsError, match=r"Node 2 .* version \d+ .* version \d+\. Install"):
+        federation.train()
+    assert len(federation.crossed) == 3

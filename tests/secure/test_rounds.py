@@ -17,7 +17,7 @@ from tests.secure.federation import (
     step,
 )
 
-#: The planned noise of rounding is at most 0.2. These models are too small to be folded.
+#: The planned noise of rounding is at most 0.2. These models are too small to be sketched.
 ROUNDING = 0.25
 
 
@@ -48,7 +48,7 @@ def protocol_bytes(message):
     return size + sum(len(array.data) for record in arrays for array in record.values())
 
 
-def test_a_run_is_folded_both_ways_and_the_ledger_counts_every_byte(log):
+def test_a_run_is_sketched_both_ways_and_the_ledger_counts_every_byte(log):
     federation = Federation(model=initial_model(rows=1640))
     strategy = federation.wrap(federation.fedavg(fraction_evaluate=1.0))
     federation.train(3, strategy)
@@ -210,10 +210,18 @@ def test_batch_norm_and_integers_arrive_right():
     assert [t.tolist() for t in model[5:]] == [40, [2**60 + 1, -5], [186], [True, False, True]]
 
 
-def test_server_momentum_gets_an_unfolded_mean():
+def test_server_momentum_gets_a_mean_with_no_sketch():
     federation = Federation(model=initial_model(rows=512))
     strategy = federation.wrap(federation.fedavg(FedAvgM, server_momentum=0.5))
     federation.train(2, strategy)
     assert (
         noise(federation.moved(2), federation.mean_update(2) + federation.mean_update(1) / 2) < 0.04
     )
+
+
+def test_no_round_is_dropped_when_the_learning_rate_falls_and_rises_again(log):
+    sizes = dict(enumerate([0.01, 0.007, 0.003, 0.001, 0.01, 0.007], start=1))
+    federation = Federation(lambda model, node, number: step(model, node, number, sizes[number]))
+    federation.train(len(sizes))
+    assert notes(log) == []
+    assert noise(federation.moved(5), federation.mean_update(5)) < 0.5

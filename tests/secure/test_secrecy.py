@@ -47,7 +47,7 @@ def test_what_leaves_a_node_is_uniform_and_alike_for_very_different_updates():
         RECORD: {},
         "fitres.parameters": {},
         "fitres.num_examples": {"num_examples": 10},
-        "fitres.metrics": {"loss": 1.0, "m22-copy": 5},
+        "fitres.metrics": {"loss": 1.0, "m22-copy": 1},
         "fitres.status": {"code": 0, "message": "Success"},
     }
 
@@ -117,7 +117,7 @@ def test_under_differential_privacy_the_sum_is_that_of_the_clipped_updates():
     federation = Federation(train, mods=[m22_secagg_mod, fixedclipping_mod])
     private = DifferentialPrivacyClientSideFixedClipping(federation.fedavg(), 0.0, 2.0, 3)
     federation.train(2, federation.wrap(private))
-    assert first_vector(federation)[1].folds == {}
+    assert first_vector(federation)[1].ratios == {}
     for number in (1, 2):
         length = np.hypot(*(np.linalg.norm(federation.moved(number, t)) for t in (0, 1)))
         assert length == pytest.approx(2.0, rel=1e-4)

@@ -14,7 +14,7 @@ from m22_flwr.exchange.secure.packing import Section, pack, unpack
 from m22_flwr.exchange.secure.rotation import rotated, unrotated
 from m22_flwr.exchange.secure.words import Words
 from m22_flwr.planner.secure import Fault, Margin, plan_secure
-from m22_flwr.planner.uplink import Aggregation, Situation
+from m22_flwr.planner.uplink import Aggregation
 from tests.secure.federation import noise
 
 MODEL = {"w": np.zeros((256, 256), np.float32), "b": np.zeros(256, np.float32)}
@@ -22,10 +22,8 @@ NODES = 8
 
 
 def plan_for(model=MODEL, sizes=None, nodes=NODES, aggregation=Aggregation.MEAN, rates=()):
-    situation = Situation(aggregation=aggregation, nodes=nodes)
-    return plan_secure(
-        model, situation, weight=nodes, rates=TensorRates(rates), sizes=sizes or {}, margin=Margin()
-    )
+    known = {"rates": TensorRates(rates), "sizes": sizes or {}, "margin": Margin()}
+    return plan_secure(model, aggregation, keys=(1, 1), nodes=nodes, weight=nodes, **known)
 
 
 def summed(plan, trained, model=MODEL):
@@ -69,23 +67,23 @@ def test_bits_grow_with_the_root_of_the_nodes(nodes, bits):
     assert plan_for(sizes={"w": 1}, nodes=nodes).bits == bits
 
 
-def test_larger_tensors_are_folded_more_and_only_for_a_mean():
+def test_larger_tensors_are_sketched_more_and_only_for_a_mean():
     sides = {"small": 100, "middle": 200, "large": 512}
     model = {name: np.zeros((side, side), np.float32) for name, side in sides.items()}
-    assert plan_for(model).folds == {"small": 1, "middle": 2, "large": 3}
-    assert plan_for(model, rates=(("large", "exact"),)).folds == {"small": 1, "middle": 2}
-    assert plan_for(model, aggregation=Aggregation.SENSITIVE).folds == dict.fromkeys(model, 1)
-    assert plan_for({"w": np.broadcast_to(np.float32(0), (5000, 5000))}).folds == {"w": 8}
+    assert plan_for(model).ratios == {"small": 1, "middle": 2, "large": 3}
+    assert plan_for(model, rates=(("large", "exact"),)).ratios == {"small": 1, "middle": 2}
+    assert plan_for(model, aggregation=Aggregation.SENSITIVE).ratios == dict.fromkeys(model, 1)
+    assert plan_for({"w": np.broadcast_to(np.float32(0), (5000, 5000))}).ratios == {"w": 8}
 
 
-def test_a_private_plan_has_no_fold_and_ignores_earlier_sums():
+def test_a_private_plan_has_no_sketch_and_ignores_earlier_sums():
     plan = plan_for(aggregation=Aggregation.PRIVATE)
-    assert plan.folds == {}
+    assert plan.ratios == {}
     assert plan.steps == {"w": 2.38e-7, "b": 2.38e-7}
     assert plan_for(aggregation=Aggregation.PRIVATE, sizes={"w": 5, "b": 5}) == plan
 
 
-def test_the_mean_is_unbiased_and_has_the_noise_of_the_fold():
+def test_the_mean_is_unbiased_and_has_the_noise_of_the_sketch():
     trained = [gaussian(0.01, node) for node in range(NODES)]
     true = {name: np.mean([each[name] for each in trained], axis=0) for name in MODEL}
     mean = summed(plan_for(sizes=summed(plan_for(), trained).sizes), trained).model
@@ -140,7 +138,7 @@ def test_frozen_tensors_and_masks_stay_as_they_are():
 
 @pytest.mark.parametrize(
     "change",
-    [{"bits": 21}, {"nodes": 0}, {"weight": float("nan")}, {"steps": {}}, {"folds": {"x": 2}}],
+    [{"bits": 21}, {"nodes": 0}, {"weight": float("nan")}, {"steps": {}}, {"ratios": {"x": 2}}],
 )
 def test_an_unsound_plan_is_refused(change):
     assert read_plan(plan_text(plan_for()), MODEL) == plan_for()

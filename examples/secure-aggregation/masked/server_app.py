@@ -7,7 +7,7 @@ from flwr.server.strategy import FedAvg
 from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.serverapp import Grid, ServerApp
 
-from m22_flwr import Adaptive, M22SecAggWorkflow, M22Strategy
+from m22_flwr import M22SecAggWorkflow, M22Strategy
 from masked import task
 
 app = ServerApp()
@@ -32,7 +32,7 @@ def main(grid: Grid, context: Context) -> None:
     )
     secure = SecAggPlusWorkflow(num_shares=3, reconstruction_threshold=2)
 
-    strategy = M22Strategy(strategy, codec=Adaptive(), downlink=Adaptive())  # M22
+    strategy = M22Strategy(strategy)  # M22
     workflow = DefaultWorkflow(fit_workflow=M22SecAggWorkflow(secure))  # M22
     workflow(grid, LegacyContext(context, ServerConfig(int(config["rounds"])), strategy))
 

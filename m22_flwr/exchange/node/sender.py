@@ -1,7 +1,7 @@
 """The node's end of the uplink: from the trained model to a payload."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 
 from m22_flwr.arrays import Array, Tensors
@@ -31,6 +31,8 @@ class Received:
 
     #: Whether it is the server's, bit for bit.
     is_exact: bool = True
+    #: The tensors that the server has rounded.
+    rounded: Set[str] = frozenset()
     #: The maps under which updates may be sketched, and the probe that is in it.
     sketches: Mapping[str, Sketch] = field(default_factory=dict)
     probe: Probe | None = None
@@ -52,6 +54,9 @@ class Sender:
         node_config: Mapping[str, object],
     ) -> None:
         self._instructions, self._reference, self._received = instructions, reference, received
+        self._policy = replace(
+            instructions.policy, shared=received.is_exact, rounded=received.rounded
+        )
         self._limit = device.device_rate(node_config)
         self._codec = instructions.codec
         if self._limit is not None and device.exceeds(
@@ -95,7 +100,7 @@ class Sender:
         others = {name for name, t in reply.items() if not _resembles(t, self._reference.get(name))}
         if len(others) == len(reply):
             return None
-        policy = replace(self._instructions.policy, shared=self._received.is_exact, exact=others)
+        policy = replace(self._policy, exact=others)
         routing = route_model(reply, self._reference, self._codec, policy)
         try:
             return encode_model(routing, self._codec, tag=self._tag(None)).payload
@@ -117,9 +122,9 @@ class Sender:
         self, codec: Codec, feedback: ErrorFeedback | None, trained: Tensors, cap: float | None
     ) -> tuple[bytes | None, Memory | None, Tensors]:
         """The payload, the next memory, and the tensors that are off the budget."""
-        received, policy = self._received, self._instructions.policy
+        received, policy = self._received, self._policy
         cap = min(filter(None, [policy.max_rate, cap]), default=None)
-        policy = replace(policy, max_rate=cap, shared=received.is_exact, is_reply=True)
+        policy = replace(policy, max_rate=cap, is_reply=True)
         routing = route_model(trained, self._reference, codec, policy)
         if len(routing.unmatched) == len(trained):
             return None, None, {}

@@ -1,11 +1,13 @@
 """One message on a node: catch up, let the app run, and encode its reply."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Protocol
 
 from m22_flwr.arrays import Tensors
 from m22_flwr.errors import PayloadError, SettingsError, UnknownCodecError
 from m22_flwr.exchange.answers import Receipt, Refusal, RefusedError
+from m22_flwr.exchange.global_model import sampled_checksum
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.node.sender import Received, Sender
 from m22_flwr.feedback import Memory
@@ -76,7 +78,10 @@ class Turn:
         assert self._instructions
         memory = self._state.load_memory() if self._is_training else None
         config = self._config if self._is_training else {}
-        self._sender = Sender(self._instructions, received, self._received, memory, config)
+        instructions = self._instructions
+        if self._names is None:  # No checksum has shown that plain arrays are those that were sent.
+            instructions = replace(instructions, tag=instructions.tag ^ sampled_checksum(received))
+        self._sender = Sender(instructions, received, self._received, memory, config)
         return self._sender.start
 
     def finish(self, reply: Tensors) -> bytes | None:
@@ -106,7 +111,10 @@ class Turn:
             probe = Probe(plan.probe, seed, values)
             values |= {n: probe.added_to(t, n) for n, t in values.items() if version[n].is_plain}
         sketches = {name: each.open.sketch for name, each in version.items() if each.open}
-        self._received = Received(is_exact=is_exact, sketches=sketches, probe=probe)
+        rounded = {name for name, each in version.items() if each.rounded}
+        self._received = Received(
+            is_exact=is_exact, rounded=rounded, sketches=sketches, probe=probe
+        )
         model = npy.detached(all_values(exactly(npy.detached(values)) | twins))
         return {name: model[name] for name in version}
 

@@ -2,18 +2,24 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
-from m22_flwr.bitstream.layout import float_count, layout_text
+from m22_flwr.bitstream.layout import float_count, is_float, layout_text
 from m22_flwr.codecs import Codec, M22Plus
-from m22_flwr.codecs.payload import MAX_RATE
-from m22_flwr.codecs.tensors.measures import difference, is_identical, raw_bytes
+from m22_flwr.codecs.tensors.measures import (
+    difference,
+    energy,
+    finite_sample,
+    is_identical,
+    raw_bytes,
+)
 from m22_flwr.errors import BudgetError
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.server.holdings import Delivery, Holding, Holdings, Reads
 from m22_flwr.log import logger
-from m22_flwr.planner.constants import LEAST_BYTES
+from m22_flwr.planner.constants import FIRST_BITS, LEAST_BYTES
 from m22_flwr.planner.downlink import Spacings, keeps_version
 from m22_flwr.planner.planner import Planner
 from m22_flwr.planner.probe import first_values, measured_share
@@ -25,12 +31,24 @@ from m22_flwr.store.lazy import whole
 from m22_flwr.versions.blob import Blob
 from m22_flwr.versions.history import History
 from m22_flwr.versions.kinds import Kind
-from m22_flwr.versions.publication import Publication
+from m22_flwr.versions.publication import Publication, Spacing
 from m22_flwr.versions.step import write_step
-from m22_flwr.versions.version import Model, Version, all_values, exactly, new_name, values_of
+from m22_flwr.versions.version import (
+    Model,
+    Published,
+    Rounded,
+    Twin,
+    Version,
+    all_values,
+    exactly,
+    new_name,
+    values_of,
+)
 
 # A blob's header and lengths, around a codec's payload.
 _ENVELOPE_BYTES = 32
+# So many values tell a tensor's energy to about 6%.
+_SAMPLE = 512
 
 
 class Downlink:
@@ -48,6 +66,8 @@ class Downlink:
         #: Counts the distinct models. Tensors that equal the initial ones had these kinds at first.
         self._number = 0
         self._first_kinds: dict[str, Kind] = {}
+        #: For each tensor: the number of the model in which it last moved.
+        self._moved_in: dict[str, int] = {}
         self._publications: dict[object, Publication] = {}
         #: For one phase of a round: the versions with their errors, and the blobs.
         self._versions: dict[object, tuple[Version, Tensors]] = {}
@@ -73,7 +93,9 @@ class Downlink:
         arrays, history, is_first = model.arrays, self.history, not self._model.arrays
         exact = set(filter(self._planner.rates.is_exact, arrays))
         plan = self._planner.sketch(arrays, node, was_sketched=history.plan is not None)
-        self._number += history.advance(arrays, exact, plan, model.seed)
+        if history.advance(arrays, exact, plan, model.seed):
+            self._number += 1
+            self._moved_in |= {n: self._number for n, t in history.tracks.items() if t.has_moved}
         self._model, self._versions, self._made = model, {}, {}
         if is_first:
             self._find_initial(arrays)
@@ -124,26 +146,28 @@ class Downlink:
     def _make(self, holding: Holding, setting: Adaptive | Codec, *, keep: bool) -> Delivery:
         """A step to the published model. Under a codec, or above a cap, a coded change instead."""
         held, base = holding.version, holding.base or frozenset()
-        start = held.tensors if held else exactly(self._base(base))
         is_exact = isinstance(setting, Codec) and setting.lossless
         cap = setting.max_rate if isinstance(setting, Adaptive) else None
         codec = M22Plus(rate=cap) if cap else None if is_exact else setting
         has_own_copy = held is not None and not held.is_reproducible
         is_behind = held.number < self._number if held else self._has_left(base)
+        step = partial(self._step, None if has_own_copy else held, base, setting, keep=keep)
 
-        if isinstance(codec, Codec) and held and not is_behind:
-            return self._delivery(held, held, start, Blob(name=held.name), keep=True)
-        if not (isinstance(codec, Codec) and is_behind and (has_own_copy or not cap)):
-            stepped = self._step(None if has_own_copy else held, base, setting, keep=keep)
-            fits = not cap or 8 * len(stepped.blob) <= cap * float_count(self._model.arrays)
+        if not isinstance(codec, Codec):
+            return step()
+        if not is_behind:
+            kept = held and self._delivery(
+                held, held, held.tensors, Blob(name=held.name), keep=True
+            )
+            if kept or not cap:
+                return kept or step()
+        if cap and not has_own_copy:
+            stepped = step()
+            fits = 8 * len(stepped.blob) <= cap * float_count(self._model.arrays)
             if fits or stepped.way == "whole":
                 return stepped
-        assert isinstance(codec, Codec)
-        age = 1 if cap else self._number - (held.number if held else 1)
-        try:
-            return self._change(held, start, codec, max(age, 1), keep=keep)
-        except BudgetError:  # What has changed cannot meet the user's rate.
-            return self._step(None, frozenset(), setting, keep=keep)
+        age = 1 if cap else max(self._number - (held.number if held else 1), 1)
+        return self._change(held, base, codec, age, keep=keep) or step()
 
     def _step(
         self, held: Version | None, base: frozenset[str], setting: Adaptive | Codec, *, keep: bool
@@ -157,20 +181,42 @@ class Downlink:
         return replace(self._delivery(version, held, start, blob, keep=keep), errors=errors)
 
     def _change(
-        self, held: Version | None, start: Model, codec: Codec, age: int, *, keep: bool
-    ) -> Delivery:
-        """The user's codec on x − w. Its rate is for each model that the node has missed."""
-        if codec._rate:
-            codec = codec.with_rate(min(codec._rate * age, MAX_RATE))
+        self, held: Version | None, base: frozenset[str], codec: Codec, age: int, *, keep: bool
+    ) -> Delivery | None:
+        """The user's codec on x − w. Its rate is for each model that the node has missed.
+
+        None if a first model is cheaper, if w is another model, or if the rate cannot be met.
+        """
+        if codec._rate and codec._rate * age > max(codec._rate, FIRST_BITS):
+            return None
+        start = held.tensors if held else exactly(self._base(base))
+        reference, frozen = whole(all_values(start)), self._frozen(held) if held else {}
+        model = {n: reference[n] if n in frozen else t for n, t in self._model.arrays.items()}
+        if _is_foreign(reference, model):
+            return None
+        codec = codec.with_rate(codec._rate * age) if codec._rate else codec
         codec = codec._seeded("downlink", self._model.seed, self._number)
         policy = Policy(
             rates=self._planner.rates, shared=False, least_error=True, spent=_ENVELOPE_BYTES
         )
-        routing = route_model(self._model.arrays, whole(all_values(start)), codec, policy)
-        encoded = encode_model(routing, codec, decoded=True)
-        version = Version(exactly(whole(encoded.model())), self._number, is_reproducible=False)
+        try:
+            encoded = encode_model(
+                route_model(model, reference, codec, policy), codec, decoded=True
+            )
+        except BudgetError:
+            return None
+        tensors = exactly(whole(encoded.model())) | frozen
+        version = Version(tensors, self._number, is_reproducible=False)
         blob = Blob(name=version.name, payload=encoded.payload)
         return self._delivery(version, held, start, blob, keep=keep)
+
+    def _frozen(self, held: Version) -> dict[str, Published]:
+        """The tensors that a version has as they were rounded, and that have not moved since."""
+        names = held.tensors.keys() & self._model.arrays.keys()
+        still = {name: held.tensors[name] for name in names if self._moved_in[name] <= held.number}
+        rounded = {name for name, tensor in still.items() if isinstance(tensor.root, Rounded)}
+        twins = {n for n, t in still.items() if isinstance(t.root, Twin) and t.root.name in rounded}
+        return {name: still[name] for name in rounded | twins}
 
     def _delivery(
         self, version: Version, held: Version | None, start: Model, blob: Blob, *, keep: bool
@@ -194,20 +240,26 @@ class Downlink:
         self, base: frozenset[str], setting: Adaptive | Codec
     ) -> tuple[Version, Tensors]:
         """The newest version for nodes with this base, and the first values of its errors."""
-        is_exact = isinstance(setting, Codec) and setting.lossless
-        quality = "exact" if is_exact else getattr(setting, "quality", "normal")
-        if (key := (base, quality)) not in self._publications:
+        key = base, setting.lossless if isinstance(setting, Codec) else setting.quality
+        if key not in self._publications:
             unmoved = base & self._first_kinds.keys()
             roots = {name: (self.initial[name], self._first_kinds[name]) for name in unmoved}
             self._publications[key] = Publication(roots, self.restored)
         if key not in self._versions:
-            price, rates, tracks = self._planner.price, self._planner.rates, self.history.tracks
-            spacings = None
-            if not is_exact:
-                spacings = Spacings(quality, price, rates, tracks, evaluates=self._evaluates)
-            version = self._publications[key].publish(self.history, spacings, self._number)
+            spacing = self._spacing(setting)
+            version = self._publications[key].publish(self.history, spacing, self._number)
             self._versions[key] = version, {} if self._evaluates else self._errors(version)
         return self._versions[key]
+
+    def _spacing(self, setting: Adaptive | Codec) -> Spacing | None:
+        """Under a codec, nothing measures the harm of a rounding, so each is that of a first model."""
+        price, rates, evaluates = self._planner.price, self._planner.rates, self._evaluates
+        if isinstance(setting, Adaptive):
+            return Spacings(setting.quality, price, rates, self.history.tracks, evaluates=evaluates)
+        if setting.lossless:
+            return None
+        first = Spacings("normal", price, rates, {}, evaluates=evaluates)
+        return lambda name, track, _: first(name, replace(track, steps=()), None)
 
     def _errors(self, version: Version) -> Tensors:
         model, share = self._model.arrays, measured_share(self._model.arrays)
@@ -226,3 +278,18 @@ class Downlink:
         model, own = self._model.arrays, self._base(base)
         has_moved = self._number > 1 or self.initial is not model
         return has_moved and own.keys() >= model.keys()
+
+
+def _is_foreign(held: Tensors, model: Tensors) -> bool:
+    """Whether the difference has over half of the model's energy, judged by a sample."""
+    gap = total = 0.0
+    for name, tensor in model.items():
+        if is_float(tensor.dtype) and tensor.size:
+            own = finite_sample(tensor, _SAMPLE)
+            is_held = (
+                name in held and held[name].shape == tensor.shape and is_float(held[name].dtype)
+            )
+            old = finite_sample(held[name], _SAMPLE) if is_held else 0
+            gap += tensor.size / len(own) * energy(own - old)
+            total += tensor.size / len(own) * energy(own)
+    return 2 * gap > total

@@ -68,8 +68,11 @@ class Transfer:
     is_listed: bool = False
 
     def has_tag(self, tag: int | None) -> bool:
-        own = self.instructions
-        return own is not None and tag is not None and with_state(tag, 0) == own.tag
+        """A node that got plain arrays mixes their checksum into the tag that it was given."""
+        if self.instructions is None or tag is None:
+            return False
+        checksum = 0 if self.tries[-1].delivery else self.model.seed
+        return with_state(tag ^ checksum, 0) == self.instructions.tag
 
 
 @dataclass(kw_only=True, eq=False)

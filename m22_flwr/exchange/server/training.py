@@ -74,9 +74,14 @@ class TrainingRound:
         is_private = planner.situation.aggregation is Aggregation.PRIVATE
         is_sketched = bool(plan.noise and plan.noise.sketch_noise)
         probe = 0.0
-        if isinstance(setting, Adaptive) and plan.noise and history is None:
+        if (
+            isinstance(setting, Adaptive)
+            and plan.noise
+            and history is None
+            and planner.averages(setting)
+        ):
             probe = server_probe(setting.quality, planner.price)
-        has_sum = (self.sums or is_sketched) and not plan.codec.lossless
+        has_sum = (self.sums or is_sketched or probe > 0) and not plan.codec.lossless
         is_large = len(self.places) * raw_bytes(model.arrays) > restored.MOST_HELD_BYTES
         is_read = not is_private and (plan.noise is not None or history is not None)
         return Sinks(

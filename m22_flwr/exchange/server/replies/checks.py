@@ -172,7 +172,8 @@ def _restore(
     layout = {name: route.like for name, route in contents.frame.routes.items()}
     may_add = transfer.max_norm is None
     terms = sinks.total.terms(contents, found, answer.weight) if sinks.total and may_add else None
-    model = {**terms.whole, **terms.rest} if terms else reply.model(contents, found)
+    probe = dict(sinks.total.errors) if sinks.total else {}
+    model = {**terms.whole, **terms.rest} if terms else reply.model(contents, found, probe)
 
     entry = replace(entry, status="ok", uncompressed_bytes=raw_bytes(layout) + answer.side_bytes)
     if change := _unknown_tensor(layout, transfer.model):
@@ -182,7 +183,7 @@ def _restore(
         return checked
     if sinks.gauge:
         reply.measure(contents, found, sinks.gauge, answer.weight)
-    decode = partial(reply.decode, sinks.total if terms else None)
+    decode = partial(reply.decode, sinks.total if terms else None, probe)
     restored = Restored(layout, decode, sinks.spill, sinks.promise)
     if sinks.total and terms:
         sinks.total.add(restored, terms, answer.weight)

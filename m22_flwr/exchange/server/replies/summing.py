@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +12,10 @@ from m22_flwr.bitstream.layout import dtype_name, is_float, like_of
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.inputs import computable
-from m22_flwr.codecs.tensors.measures import is_identical, raw_bytes
+from m22_flwr.codecs.tensors.measures import energy, is_identical, raw_bytes
 from m22_flwr.exchange.global_model import GlobalModel
-from m22_flwr.planner.probe import add_probe, measured_share
+from m22_flwr.planner.constants import PROBE
+from m22_flwr.planner.probe import add_probe, first_values, measured_share
 from m22_flwr.reply.decoding import Contents
 from m22_flwr.reply.routes import Kind, Route
 from m22_flwr.reply.sketched import Sketched
@@ -45,14 +45,18 @@ class Sum:
     """Of the replies to `sent`. It takes all floating-point tensors, in float32 at least.
 
     It proposes its sketched tensors to the `history`. Or it adds a `probe` of its own, of this
-    share of the update's size, whose first values are then in `errors`.
+    share of the update's size. No reply is added once it is `close`d.
     """
 
     def __init__(self, sent: GlobalModel, history: History | None, probe: float) -> None:
         self.sent, self._history, self._probe = sent, history, probe
         #: The weight of each reply that was added.
         self.members: dict[object, float] = {}
-        self.errors: Tensors = {}
+        #: The probe in the first values of the mean, once it is closed.
+        self.errors: dict[str, Array] = {}
+        #: The tensors that replies have moved by their sketches alone, likewise.
+        self._proposed: dict[str, Track] = {}
+        self._is_closed = False
         self._tracks = dict(history.tracks) if history else {}
         self._spacing = history.plan.spacing if history and history.plan else 0.0
         self._updates: dict[str, Array] = {}
@@ -68,7 +72,7 @@ class Sum:
         is_alike = list(routes) == list(self.sent.main) == list(sent) and all(
             route.like.shape == sent[name].shape for name, route in routes.items()
         )
-        is_open = "_proposed" not in vars(self) and not contents.frame.absolute
+        is_open = not (self._is_closed or contents.frame.absolute)
         are_offered = all(self._offers(name, sketch) for name, (sketch, _) in sketched.items())
         if not (is_alike and is_open and are_offered and 0 <= weight < math.inf):
             return None
@@ -126,13 +130,23 @@ class Sum:
         """Whether it has just these replies, with these weights."""
         return weights == self.members and sum(weights.values()) > 0
 
+    def close(self) -> None:
+        """Round the sum of the sketches to a layer, or add the probe."""
+        was_closed, self._is_closed = self._is_closed, True
+        if was_closed or not self._weight > 0:
+            return
+        if self._history:
+            names = self._sketched.keys() - self._updates.keys() - self._whole.keys()
+            means = {name: self._sketched[name].times(1 / self._weight) for name in names}
+            self._proposed = self._history.propose(self._tracks, means, self._spacing)
+        share = measured_share(self.sent.arrays)
+        for name in self._updates if self._probe else ():
+            self._add_probe(name, share)
+
     def mean(self) -> dict[str, Tensor]:
         """The tensors that were added. One that no reply has moved is the sent one itself."""
         dtypes, twins = self._layout or ({}, {})
-        if self._probe:
-            share = measured_share(self.sent.arrays)
-            probes = add_probe(self._updates, self._probe, self.sent.seed, share)
-            self.errors = {name: probe / self._weight for name, probe in probes.items()}
+        self.close()
         mean = {
             name: self._mean(name, dtype) for name, dtype in dtypes.items() if name not in twins
         }
@@ -154,14 +168,17 @@ class Sum:
     def _weight(self) -> float:
         return sum(self.members.values())
 
-    @cached_property
-    def _proposed(self) -> dict[str, Track]:
-        """The tensors that replies have moved by their sketches alone. No reply is added after."""
-        names = self._sketched.keys() - self._updates.keys() - self._whole.keys()
-        if not (self._history and self._weight > 0):
-            return {}
-        means = {name: self._sketched[name].times(1 / self._weight) for name in names}
-        return self._history.propose(self._tracks, means, self._spacing)
+    def _add_probe(self, name: str, share: float) -> None:
+        """An update may replace its tensor, so the probe is also small beside what was sent."""
+        total, sent = (
+            first_values(each[name], share) for each in (self._updates, self.sent.arrays)
+        )
+        with np.errstate(all="ignore"):
+            most = PROBE[1] * self._weight * np.sqrt(np.divide(energy(sent), energy(total)))
+        if 0 < most < math.inf:
+            own = {name: self._updates[name]}
+            probes = add_probe(own, min(self._probe, most), self.sent.seed, share)
+            self.errors |= {name: probe / self._weight for probe in probes.values()}
 
     def _mean(self, name: str, dtype: np.dtype[Any]) -> Tensor:
         if name in self._proposed:
