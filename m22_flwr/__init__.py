@@ -19,7 +19,7 @@ from m22_flwr.codecs import (
 from m22_flwr.errors import BudgetError, M22Error, PayloadError, SettingsError, UpdateError
 from m22_flwr.ledger import Ledger, LedgerEntry, Totals
 from m22_flwr.quantizer import Law, Quantizer, design_quantizer
-from m22_flwr.reply.reading import decode
+from m22_flwr.reply.stored.reading import decode
 
 if TYPE_CHECKING:
     from m22_flwr.flower import (

@@ -7,7 +7,7 @@ from rich.table import Column, Table
 from m22_flwr.bitstream.container import MAGIC
 from m22_flwr.cli.terminal import print_table
 from m22_flwr.errors import PayloadError
-from m22_flwr.reply.description import describe
+from m22_flwr.reply.stored.description import describe
 
 _MEANINGS = {
     "header": "format, codec, layout, lengths, checksum",

@@ -11,7 +11,7 @@ BUDGET = 0.01
 
 #: The most noise in a mean, whatever its price. Under Adam, the price comes out too low. The
 #: first round, which only the nodes' probes guard, gets half.
-MOST_NOISE = 24.0
+MOST_NOISE = 16.0
 
 #: A reply's noise where nothing is known, or where the strategy may act on single replies. It
 #: lengthens an update by 2%.

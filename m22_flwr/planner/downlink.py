@@ -7,6 +7,7 @@ from m22_flwr.codecs.tensors.measures import weighted_median
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.planner import constants as c
 from m22_flwr.planner.price import Price
+from m22_flwr.planner.probe import Undoing
 from m22_flwr.planner.uplink import Situation
 from m22_flwr.versions.grid import MOST_CODE, MOST_EXPONENT, Scale
 from m22_flwr.versions.history import Track
@@ -19,8 +20,14 @@ _ROUNDING = 12
 _VECTOR_SHARE = 1 / 8
 # A spacing may exceed its limit by this factor, so that chance does not move it back and forth.
 _MARGIN = 1.15
+# At its largest, a spacing adds so many times the error that it adds on average.
+_WORST_SPACING = 2 * _MARGIN**2
+# The pace until two rounds have shown it.
+_UNKNOWN_PACE = 0.5
 # P where no reply may be read, or none is the model plus an update.
-_UNKNOWN_UNDOING = 0.1
+_UNKNOWN_UNDOING = Undoing(0.0, 0.1)
+# Some of an update is always left for the next round.
+_MOST_UNDONE = 0.9
 # A run of unknown length is taken to go on for so many rounds.
 _USUAL_ROUNDS = 50
 
@@ -38,19 +45,13 @@ class Spacings:
         evaluates: bool,
     ) -> None:
         self._rates, self._fineness = rates, math.sqrt(min(c.QUALITY[quality], 1))
-        self._first = _GAUSSIAN_WIDTH / 2**c.FIRST_BITS * self._fineness / (1 + evaluates)
-
-        # An error e draws P · e² of the next update's energy, which is (1 − P)² of the last one's.
-        undone = min(price.undoing.most, 0.9) if price.undoing else _UNKNOWN_UNDOING
-        allowed = c.MOST_UNDOING
-        if evaluates:  # The error then raises the loss by about P times what it draws.
-            allowed = min(allowed, c.BUDGET / 2 / undone)
-        allowed *= c.QUALITY[quality]
-        # A spacing is rounded down to a power of two, which on average divides it by √2.
-        self._updates_a_spacing = math.sqrt(2 * _ROUNDING * allowed / undone) * (1 - undone)
+        self._first = _GAUSSIAN_WIDTH / 2**c.FIRST_BITS * self._fineness
+        self._evaluates = evaluates
+        self._updates_a_spacing = _updates_a_spacing(quality, price, evaluates=evaluates)
 
         moved = {name: track for name, track in tracks.items() if track.steps and track.kind.size}
-        self._updates = {n: price.sizes.get(n) or track.steps[-1] for n, track in moved.items()}
+        # One round may have diverged, so the least of the last steps is a limit.
+        self._updates = {n: min(price.sizes.get(n) or math.inf, *t.steps) for n, t in moved.items()}
         self._usual = weighted_median(
             [(self._updates[n] / track.kind.size, track.model.size) for n, track in moved.items()]
         )
@@ -70,14 +71,33 @@ class Spacings:
             most = min(most, self._updates_a_spacing * update * share)
         if step and isinstance(rate := self._rates.of(name), float):
             most = min(most, _GAUSSIAN_WIDTH * step / 2**rate)
+        first = round(math.log2(self._first * kind.size * share))
         if last is None:
-            last = round(math.log2(self._first * kind.size * share))
+            last = first - self._evaluates
+        if track.has_returned and not step:
+            last = min(last, first)
         wanted = min(c.STEPS_A_SPACING * step * self._fineness * share, most)
         exponent = max(last, _floor_log2(wanted))
         if 2.0**exponent > _MARGIN * most:
             exponent = _floor_log2(most)
         least = math.ceil(math.log2(2 * kind.peak / MOST_CODE))
         return min(max(exponent, least, -MOST_EXPONENT), MOST_EXPONENT)
+
+
+def _updates_a_spacing(quality: str, price: Price, *, evaluates: bool) -> float:
+    """The most that a spacing may be, over the root mean square of the last update.
+
+    An error e draws P · e² of the next update's energy, which is (1 − P)² of the last one's.
+    It raises the loss by that share, times the share of the loss that a round removes.
+    """
+    undoing = price.undoing or _UNKNOWN_UNDOING
+    undone, surely = min(undoing.most, _MOST_UNDONE), min(undoing.least, _MOST_UNDONE)
+    pace = (_UNKNOWN_PACE if price.pace is None else price.pace) if evaluates else 0.0
+    removed = max(surely, pace)
+    allowed = c.QUALITY[quality] / max(1 / c.MOST_UNDOING, _WORST_SPACING * removed / c.BUDGET)
+    left = 1 - max(surely, min(undone, _UNKNOWN_PACE))
+    # Above 1, an update overshoots. A power of two is on average √2 below its limit.
+    return math.sqrt(2 * _ROUNDING * allowed / undone) * left / max(undoing.least, 1)
 
 
 def keeps_version(situation: Situation, last_round: int | None) -> bool:

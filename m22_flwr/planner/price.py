@@ -4,11 +4,13 @@ Noise N in each round costs about N · price of that round's progress, where pri
 P is the share of an error that one training undoes, and C the agreement of the nodes.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from statistics import median
 
 from m22_flwr.planner import constants as c
 from m22_flwr.planner.gauge import Reading
-from m22_flwr.planner.probe import Undoing, pooled
+from m22_flwr.planner.probe import CLEAR, Undoing, pooled
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +21,8 @@ class Price:
     agreement: float | None = None
     gain: float = 1.0
     remainder: float = 1.0
+    #: The share by which the updates' size changes in a round, as when a run converges fast.
+    pace: float | None = None
     sizes: dict[str, float] = field(default_factory=dict, repr=False)
 
     def allowance(self, quality: str) -> float:
@@ -35,17 +39,36 @@ class Price:
         return max(noise, min(factor, 1) * c.FAITHFUL_NOISE / 4)
 
     def after(self, reading: Reading) -> "Price":
-        faded = self.undoing and Undoing(self.undoing.share, self.undoing.error / c.MEMORY**0.5)
-        agreement = reading.agreement
-        if agreement is None:
-            agreement = self.agreement
-        elif self.agreement is not None:
-            agreement += c.MEMORY * (self.agreement - agreement)
+        growth = _growth(self.sizes, reading.sizes)
         return replace(
             self,
-            undoing=pooled(filter(None, [faded, reading.undoing])),
-            agreement=agreement,
+            undoing=self._undoing_after(reading.undoing, max(growth or 1, 1)),
+            agreement=_blended(self.agreement, reading.agreement),
+            pace=_blended(self.pace, None if growth is None else min(abs(growth - 1), 1)),
             gain=reading.gain,
             remainder=reading.remainder or 1.0,
             sizes=reading.sizes,
         )
+
+    def _undoing_after(self, new: Undoing | None, growth: float) -> Undoing | None:
+        """P follows the learning rate, so it may have grown as the updates have.
+
+        Earlier rounds count for nothing once it has clearly changed.
+        """
+        if old := self.undoing:
+            old = Undoing(old.share, (growth * old.most - abs(old.share)) / c.MEMORY**0.5)
+        if old and new and abs(new.share - old.share) > CLEAR * (new.error + old.error):
+            return new
+        return pooled(filter(None, [old, new]))
+
+
+def _blended(old: float | None, new: float | None) -> float | None:
+    if old is None or new is None:
+        return old if new is None else new
+    return new + c.MEMORY * (old - new)
+
+
+def _growth(old: Mapping[str, float], new: Mapping[str, float]) -> float | None:
+    """The factor by which the median tensor's update has grown."""
+    ratios = [new[name] / old[name] for name in old.keys() & new.keys() if old[name]]
+    return median(ratios) if ratios else None

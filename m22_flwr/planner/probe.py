@@ -18,6 +18,8 @@ from m22_flwr.codecs.tensors.inputs import computable
 from m22_flwr.codecs.tensors.measures import difference, dot, energy, head
 from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, reader
 
+#: A difference of so many standard errors is no chance.
+CLEAR = 3
 # So many values tell P to 0.0005, from an error as large as the update.
 _MEASURED_VALUES = 1 << 22
 _FIELDS = struct.Struct("<ff")
@@ -35,6 +37,10 @@ class Undoing(NamedTuple):
     def most(self) -> float:
         """Training that amplifies an error does as much harm, so either sign counts."""
         return abs(self.share) + self.error
+
+    @property
+    def least(self) -> float:
+        return max(abs(self.share) - self.error, 0.0)
 
     def pack(self) -> bytes:
         return _FIELDS.pack(min(max(self.share, -1e6), 1e6), min(self.error, 1e6))

@@ -29,6 +29,8 @@ ROUNDING_NOISE = 0.2
 PEAK = 5.0
 #: A sum may be so many times longer than the last one, and still not wrap around.
 GROWTH = 2.0
+#: The most by which the range grows beyond that, after sums have shrunk.
+MOST_RISE = 4.0
 #: The step while no sum is known. With `MOST_BITS`, the sum may then lie between −8 and 8.
 FIRST_STEP = 2.0**-16
 #: The most bits of a coarse value. A checksum's word needs 10 more, to show a wrap.
@@ -70,6 +72,8 @@ class Margin:
     known: int = 0
     first: int = 0
     fine: int = 0
+    #: A factor on the range of coarse tensors: see `room_to_rise`.
+    rise: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,9 +138,10 @@ def plan_sketch(quality: str, model: Layout, participation: float) -> SketchPlan
     return SketchPlan(ratios=followed, hold=hold, spacing=spacing) if followed else None
 
 
-def planned_size(last: float, largest: float) -> float:
-    """The size to plan a coarse tensor for. A learning rate that has fallen may rise again."""
-    return max(last, largest / (0.8 * MOST_SPREAD * 2 * PEAK * GROWTH))
+def room_to_rise(size: float, largest: float) -> float:
+    """A factor on the range. A learning rate that has fallen may return to its `largest`."""
+    usable = 0.8 * MOST_SPREAD * 2 * PEAK * GROWTH
+    return min(max(largest / size / usable, 1), MOST_RISE)
 
 
 def margin_after(margin: Margin, fault: Fault | None, *, was_known: bool) -> Margin:
@@ -185,8 +190,9 @@ def _coarse_steps(
         return MOST_BITS, dict.fromkeys(ratios, FIRST_STEP * 2**margin.first)
     noise = ROUNDING_NOISE if aggregation is Aggregation.MEAN else c.FAITHFUL_NOISE
     least_spread = math.sqrt(nodes * ROUNDING_VARIANCE / noise / min(c.QUALITY[quality], 1))
-    bits = math.ceil(math.log2(2 * PEAK * GROWTH * least_spread))
-    spread = 2**bits / (2 * PEAK * GROWTH)
+    width = 2 * PEAK * GROWTH * margin.rise
+    bits = math.ceil(math.log2(width * least_spread))
+    spread = 2**bits / width
     # A tensor that has never moved may begin to, and then as the others do.
     steps = {name: sizes.get(name, max(known)) / spread for name in ratios}
     return min(bits + margin.known, MOST_BITS), steps

@@ -10,12 +10,10 @@ from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.tensors.measures import is_tiny
 from m22_flwr.planner import constants as c
 from m22_flwr.planner.price import Price
-from m22_flwr.planner.probe import Undoing
+from m22_flwr.planner.probe import CLEAR, Undoing
 from m22_flwr.sketch.linear import MOST_RANK, sides
 from m22_flwr.versions.history import SketchPlan
 
-# Standard errors. A node sets the server's plan aside only on so clear a measurement.
-_CLEAR = 3
 # A matrix with so many times more rows than columns has a row for each word of a vocabulary.
 _TALL = 8
 
@@ -71,7 +69,7 @@ class NoisePlan:
             return self
         if probed is None:
             return NoisePlan(noise=min(self.noise, self.faithful_noise))
-        least = max(abs(probed.share) - _CLEAR * probed.error, probed.error / 5)
+        least = max(abs(probed.share) - CLEAR * probed.error, probed.error / 5)
         if least * self.mean_noise <= 2 * self.allowance:
             return self
         return NoisePlan(noise=min(max(self.allowance / probed.most, self.faithful_noise), 1))

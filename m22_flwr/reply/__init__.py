@@ -11,7 +11,5 @@ sketched     the section of the tensors that are sketched
 arrival      how much of each update arrives
 report       the section that says so
 decoding     the decoder
-reading      `decode`, for a payload of any version
-description  an account of a payload's bytes
-stored/      what only stored payloads hold
+stored/      `decode` and `describe`, for a payload of any release
 """

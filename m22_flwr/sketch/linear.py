@@ -61,10 +61,14 @@ class Sketch:
         bases = (BASIS_RMS * signs).astype(np.int16).reshape(rows + columns, rank)
         return cls(buckets, bases[:rows], bases[rows:])
 
-    def following(self, buckets: Buckets, mean: Coefficients) -> "Sketch":
-        """With bases along the strongest parts of this map's `mean` update."""
+    def following(self, buckets: Buckets, mean: Coefficients, rank: int) -> "Sketch":
+        """With bases along the strongest parts of this map's `mean` update, and random beyond."""
+        drawn = Sketch.at_random(buckets, rank)
+        if not (rank and self.rank):
+            return drawn
         along_left = (self.left_dual.T @ mean.rows) @ self.unit_right.T + mean.columns
-        return Sketch(buckets, _basis(mean.rows), _basis(along_left.T))
+        pairs = (mean.rows, drawn.left), (along_left.T, drawn.right)
+        return Sketch(buckets, *(_basis(np.hstack(pair)[:, :rank]) for pair in pairs))
 
     @property
     def rank(self) -> int:

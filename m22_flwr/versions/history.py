@@ -29,8 +29,10 @@ from m22_flwr.versions.version import Twin
 _ROUNDING_ULPS = 32
 # In 16 bits, that would hide a real step. No more than this share of a value is put down to it.
 _MOST_ROUNDING = 2.0**-7
-# So many of a tensor's steps are remembered. A round that diverges and its rollback are two.
+# So many of a tensor's steps are remembered. A round that diverges and its repair are two.
 _STEPS = 3
+# A rollback is recognised over so many models.
+_MODELS = 16
 # Layers with so many integers for each value cost a new node as much as a first model does.
 _MOST_LAYER_VALUES = 4
 
@@ -63,6 +65,8 @@ class Track:
     #: The root mean squares of its last steps.
     steps: tuple[float, ...] = ()
     has_moved: bool = True
+    #: Whether the server has gone back to an earlier model.
+    has_returned: bool = False
 
     def stepped(self, mean: Coefficients, spacing: float) -> "Track":
         """After a round whose replies have this `mean`."""
@@ -91,6 +95,8 @@ class History:
         self.key = self._age = 0
         #: Tensors that have been integers. Nodes turn them back, and so keep any error for good.
         self._integers: set[str] = set()
+        #: The steps that had led to each of the last models, by its seed.
+        self._steps: dict[int, dict[str, tuple[float, ...]]] = {}
 
     def advance(self, model: Tensors, exact: Set[str], plan: SketchPlan | None, seed: int) -> bool:
         """Follow the server to `model`, and say if it has moved. `exact` is never rounded."""
@@ -102,6 +108,7 @@ class History:
         if not has_changed and tracks.keys() == self.tracks.keys():
             self.tracks = {name: self.tracks[name] for name in model}
             return False
+        tracks = self._rolled_back(tracks, seed)
         self._age += 1
         is_used = any(track.total for track in tracks.values())
         if not (is_used and _may_hold(self.plan, plan, self._age)):
@@ -119,6 +126,14 @@ class History:
             stepped = {name: tracks[name].stepped(means[name], spacing) for name in sound}
         self.proposed = {n: t for n, t in stepped.items() if self.tracks.get(n) is tracks[n]}
         return stepped
+
+    def _rolled_back(self, tracks: dict[str, Track], seed: int) -> dict[str, Track]:
+        """A model that the server returns to has its own steps, and not those that were undone."""
+        has_returned = seed in list(self._steps)[:-1]
+        known = self._steps.pop(seed) if has_returned else {}
+        steps = {name: known.get(name, track.steps) for name, track in tracks.items()}
+        self._steps = dict([*self._steps.items(), (seed, steps)][-_MODELS:])
+        return {n: replace(t, steps=steps[n], has_returned=has_returned) for n, t in tracks.items()}
 
     def _followed(self, name: str, tensor: Array, kinds: Kinds) -> Track:
         old = self.tracks.get(name)
@@ -156,9 +171,7 @@ class History:
             return Sketch.at_random(buckets, rank)
         if not is_dense(total):
             return Sketch.at_random(buckets, 0)
-        if not rank or last.sketch.rank != rank:
-            return Sketch.at_random(buckets, rank)
-        return last.sketch.following(buckets, total)
+        return last.sketch.following(buckets, total, rank)
 
 
 def _may_hold(old: SketchPlan | None, new: SketchPlan | None, age: int) -> bool:
@@ -189,12 +202,13 @@ def _is_rounding(tensor: Array, track: Track, step: float) -> bool:
 
 
 def _is_cast(tensor: Array, track: Track) -> bool:
-    """Whether it is the tracked tensor in another dtype, with no value changed and no layer."""
+    """Whether it is the tracked tensor in another dtype, with no layer, and averaged at most."""
     old = track.model
     if not (track.kind.size and is_float(tensor.dtype)) or track.closed or track.total:
         return False
-    pairs = (tensor, old), (old, tensor)
-    return all(is_identical(first, retyped(second, first.dtype)) for first, second in pairs)
+    cast = np.asarray(retyped(old, tensor.dtype))
+    is_lossless = is_identical(old, retyped(cast, old.dtype))
+    return is_lossless and _is_rounding(tensor, replace(track, model=cast), _step(tensor, cast))
 
 
 def _has_too_many_layers(track: Track) -> bool:

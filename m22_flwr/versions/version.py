@@ -11,7 +11,7 @@ from m22_flwr.arrays import Array
 from m22_flwr.bitstream.layout import like_of
 from m22_flwr.codecs.tensors.structure.patch import Patch
 from m22_flwr.sketch.layer import Layer, narrowed
-from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, deferred, reader, spans
+from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, deferred, reader, retyped, spans
 from m22_flwr.versions.grid import Grid
 
 
@@ -78,7 +78,8 @@ class Published:
     def settled(self) -> Tensor:
         """Its values without the open layer."""
         assert not isinstance(self.root, Twin)
-        tensor = self.root.values(self.like) if isinstance(self.root, Rounded) else self.root
+        root, like = self.root, self.like
+        tensor = root.values(like) if isinstance(root, Rounded) else retyped(root, like.dtype)
         for place, layer in enumerate(self.closed):
             # Many layers at once would all hold their signs and their sums.
             tensor = layer.added_to(np.asarray(tensor) if place else tensor)

@@ -9,7 +9,7 @@ from m22_flwr import M22Plus, Unbiased, Uncompressed
 from m22_flwr.codecs.payload import opened
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.reply.policy import Policy
-from m22_flwr.reply.reading import decode_opened
+from m22_flwr.reply.stored.reading import decode_opened
 from m22_flwr.sketch.count import Buckets
 from m22_flwr.sketch.linear import Sketch
 from m22_flwr.store.base import Listing

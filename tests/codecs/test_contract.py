@@ -11,7 +11,7 @@ from hypothesis.extra import numpy as npst
 
 from m22_flwr import BudgetError, UpdateError, decode
 from m22_flwr.codecs import codec_from_settings, float_count
-from m22_flwr.reply.description import describe
+from m22_flwr.reply.stored.description import describe
 from tests.codecs.models import CODECS, LOSSY, WITH_RATE, label, layout, small_update, snr, weights
 
 every_codec = pytest.mark.parametrize("codec", CODECS, ids=label)

@@ -6,7 +6,7 @@ import pytest
 from m22_flwr import M22
 from m22_flwr.codecs.topk.cost import count_for
 from m22_flwr.codecs.topk.selection import Selector
-from m22_flwr.reply.description import describe
+from m22_flwr.reply.stored.description import describe
 
 SIZE = 81_000  # The selector samples every fifth of so many values.
 RNG = np.random.default_rng(0)

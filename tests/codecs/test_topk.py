@@ -16,7 +16,7 @@ from m22_flwr import (
     design_quantizer,
 )
 from m22_flwr.codecs import codec_from_settings, float_count
-from m22_flwr.reply.description import describe
+from m22_flwr.reply.stored.description import describe
 from tests.codecs.models import small_update, snr
 
 

@@ -7,7 +7,7 @@ from m22_flwr.exchange.instructions import Instructions
 
 TEXT = (
     '{"version":4,"round":3,"tag":8,'
-    '"codec":{"codec":"m22","m":2,"family":"gennorm","bits":1,"keep":0.6},'
+    '"codec":{"codec":"m22","bits":1,"keep":0.6,"m":2,"family":"gennorm"},'
     '"memory":[0.5,"model",0],"rates":[["b","exact"]],"tolerance":0.1,"ceiling":2.0,'
     '"structure":true,"noise":[0.25,0.5,0.00781,12.0,0.01,0.04]}'
 )

@@ -45,7 +45,7 @@ def test_fedavg_gets_a_fraction_of_a_bit_and_the_log_says_so(two_apis, log, harm
     found = rates(Federation(two_apis, [Node(stepping(1))] * 3), **BOTH)
     assert max(found) < 0.5
     up = rf"[\d.]+ kB up \(\d+\.\d× smaller, {found[0]:.2f} bits a value\)"
-    assert re.search(rf"round 1: {up}, 2\.\d+ MB down \(3\.\d×, \d+\.\d\d bits\)", "".join(log))
+    assert re.search(rf"round 1: {up}, 1\.\d+ MB down \(3\.\d×, \d+\.\d\d bits\)", "".join(log))
     assert not harms
 
 

@@ -39,10 +39,10 @@ def test_with_a_downlink_alone_the_uplink_is_adaptive(clock):
 
 
 @pytest.mark.parametrize("downlink", [Adaptive(), M22Plus(rate=1)], ids=repr)
-def test_a_first_model_takes_about_ten_bits(downlink, clock):
+def test_a_first_model_takes_about_nine_bits(downlink, clock):
     entry = server_of("start", clock, downlink=downlink).run(1).ledger[0]
     assert 32 * entry.downlink_bytes / entry.uncompressed_downlink_bytes == pytest.approx(
-        10, abs=0.7
+        9, abs=0.7
     )
 
 

@@ -33,7 +33,7 @@ VALUES = 128 * 96 + 96
 CODEC = M22Plus(rate=1)
 
 #: A first model. Its spacing is a power of two, so it may have half a bit more or less.
-FIRST_BITS = pytest.approx(10, abs=0.7)
+FIRST_BITS = pytest.approx(9, abs=0.7)
 
 
 def nudge(model, node, config):

@@ -129,7 +129,7 @@ def test_a_node_that_was_away_gets_what_is_cheapest(two_apis, away, kind):
         federation.fedavg = sampling
     assert run.train(away[-1] + 2)[-2:] == [kind, "change"]
     size = 8 * entry_of(run.strategy, away[-1] + 1, 2).downlink_bytes / (128 * 96 + 96)
-    assert size == pytest.approx(4 if kind == "change" else 10, rel=0.1)
+    assert size == pytest.approx(4 if kind == "change" else 9, rel=0.1)
 
 
 def test_a_node_that_rounds_differently_follows_for_100_rounds(monkeypatch):

@@ -56,7 +56,7 @@ def test_the_ledger_is_whole_and_the_next_round_costs_what_it_would_have(driver,
     assert (ledger.payload_bytes, ledger.downlink_bytes) == (server.fleet.up, server.fleet.down)
     assert (ledger[-1].round, ledger[-1].downlink) == (before[-1].round + 1, "change")
     assert ledger[-1].rate == pytest.approx(unbroken[-1].rate, rel=0.02)
-    assert ledger[-1].rate > 2 * ledger[0].rate
+    assert ledger[-1].spent_rate > 2 * ledger[0].spent_rate
     assert cost(ledger[-1]) == pytest.approx(cost(unbroken[-1]), rel=0.05)
 
 
@@ -66,7 +66,7 @@ def test_without_the_copies_it_is_small_and_only_the_downlink_starts_again(clock
     assert (tmp_path / "state.npz").stat().st_size < 20_000
     last = server.run(1).ledger[-1]
     assert (last.round, last.downlink, last.status) == (4, "whole", "ok")
-    assert last.rate > 2 * server.ledger[0].rate
+    assert last.spent_rate > 2 * server.ledger[0].spent_rate
 
 
 def test_a_program_that_numbers_its_own_rounds_keeps_its_numbers(clock, tmp_path):

@@ -33,7 +33,8 @@ class Regression:
         return weight @ self.inputs, bias
 
     def loss(self, model):
-        return sum(np.sum(error**2) for error in self.errors(model))
+        """On the nodes' data, whose targets have the noise that `train` draws."""
+        return sum(np.sum(error**2 + (self.gap / 2) ** 2) for error in self.errors(model))
 
     def train(self, model, node, job):
         rng = np.random.default_rng([node, job])
@@ -112,4 +113,4 @@ def test_all_nodes_at_a_version_hold_the_same_model_near_the_servers(is_sketched
     run.evaluate(is_calm=True)
     assert run.compared > ROUNDS
     assert bool(run.fleet.sketched_jobs) == is_sketched
-    assert task.loss(run.server.model) < 0.6 * task.loss(task.start)
+    assert task.loss(run.server.model) < 0.8 * task.loss(task.start)

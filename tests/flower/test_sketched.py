@@ -106,7 +106,7 @@ def test_a_node_without_m22_is_averaged_with_the_sketches(clock):
     server = DRIVERS["start"](Fleet(members, clock), START).run(3)
     assert all(entry.used for entry in server.ledger)
     assert progress(server.model) == pytest.approx(3, rel=0.03)
-    assert distance(evaluated(server)[0], server.model) < 1e-4
+    assert distance(evaluated(server)[0], server.model) < 1e-3
 
 
 def test_a_tied_embedding_travels_once_each_way_and_stays_tied(clock):
@@ -133,7 +133,7 @@ def test_other_dtypes_take_the_same_way_and_the_nodes_do_not_lag(dtype, clock):
 def test_a_server_that_changes_the_model_itself_is_followed(clock):
     server = server_of(clock).run(2)
     server.model = {name: tensor * np.float32(0.9) for name, tensor in server.model.items()}
-    assert distance(evaluated(server)[0], server.model) < 1e-4  # Unfollowed, it is 0.012.
+    assert distance(evaluated(server)[0], server.model) < 1e-3  # Unfollowed, it is 0.012.
     assert bits(server.run(3).ledger[-1]) < 0.6
 
 

@@ -49,10 +49,15 @@ def test_nodes_that_pull_apart_count_as_agreeing_a_little():
     assert Price(agreement=-3).allowance("normal") == pytest.approx(expected)
 
 
+def test_a_clear_change_of_p_is_believed_at_once_however_precise_the_past_was():
+    reading = Reading(undoing=Undoing(0.5, 0.05), agreement=1, gain=1, remainder=None)
+    assert Price(undoing=Undoing(0.01, 0.001)).after(reading).undoing == (0.5, 0.05)
+
+
 def test_older_rounds_fade():
     before = Price(undoing=Undoing(0, 0.1), agreement=0)
-    after = before.after(Reading(undoing=Undoing(1, 0.1), agreement=1, gain=1, remainder=None))
-    assert after.undoing.share == pytest.approx(1 / (1 + c.MEMORY))
+    after = before.after(Reading(undoing=Undoing(0.2, 0.1), agreement=1, gain=1, remainder=None))
+    assert after.undoing.share == pytest.approx(0.2 / (1 + c.MEMORY))
     assert after.agreement == pytest.approx(1 - c.MEMORY)
 
 

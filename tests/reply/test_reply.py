@@ -6,8 +6,8 @@ import pytest
 from m22_flwr import M22, M22Plus, Uncompressed, decode
 from m22_flwr.codecs.tensors.roles import running_statistics, split_vectors
 from m22_flwr.reply.decoding import scaled
-from m22_flwr.reply.description import describe
 from m22_flwr.reply.policy import Policy
+from m22_flwr.reply.stored.description import describe
 from tests.codecs.models import CODECS, LOSSY, label, layout, small_update
 from tests.reply.helpers import encoded, normal, replied
 

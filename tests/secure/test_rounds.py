@@ -53,14 +53,14 @@ def test_a_run_is_sketched_both_ways_and_the_ledger_counts_every_byte(log):
     strategy = federation.wrap(federation.fedavg(fraction_evaluate=1.0))
     federation.train(3, strategy)
     for number in (1, 2, 3):
-        # Three values share a place. Rounding adds its noise to all three.
-        assert 1.9 < noise(federation.moved(number), federation.mean_update(number)) < 2.8
+        # Three values share a place. The nodes' rounding and the layer's add a fifth each, at most.
+        assert 2.4 < noise(federation.moved(number), federation.mean_update(number)) < 3.4
         assert noise(federation.moved(number, 1), federation.mean_update(number, tensor=1)) < 1e-8
     last, values = strategy.ledger[-1], 1641 * 160
     assert (last.status, last.codec, last.downlink) == ("ok", "masked", "kept")
     assert 8 * last.payload_bytes / values == pytest.approx(5 / 3, abs=0.08)
     evaluation = federation.crossed[-1][0]
-    assert 8 * protocol_bytes(evaluation) / values == pytest.approx(2.3 / 3, abs=0.05)
+    assert 8 * protocol_bytes(evaluation) / values == pytest.approx(1.6 / 3, abs=0.05)
     down, up = (sum(map(protocol_bytes, side)) for side in zip(*federation.crossed, strict=True))
     assert (strategy.ledger.downlink_bytes, strategy.ledger.payload_bytes) == (down, up)
     metrics = federation.history.metrics_distributed_fit
@@ -217,6 +217,12 @@ def test_server_momentum_gets_a_mean_with_no_sketch():
     assert (
         noise(federation.moved(2), federation.mean_update(2) + federation.mean_update(1) / 2) < 0.04
     )
+
+
+def test_a_round_far_larger_than_the_rest_leaves_later_ones_as_fine(log):
+    federation = Federation(lambda model, node, n: step(model, node, n, 0.3 if n <= 2 else 0.01))
+    federation.train(6)
+    assert noise(federation.moved(6), federation.mean_update(6)) < 0.3
 
 
 def test_no_round_is_dropped_when_the_learning_rate_falls_and_rises_again(log):

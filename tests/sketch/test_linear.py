@@ -83,6 +83,6 @@ def test_the_bases_find_a_low_rank_update_in_two_rounds():
     sketch, update = sketch_of(), normal(0, (60, 2)) @ normal(1, (2, 96))
     assert mean_square(through(sketch, update) - update) > 2 * mean_square(update)
     for _ in range(2):
-        sketch = sketch.following(sketch.buckets, sketch.project(update))
+        sketch = sketch.following(sketch.buckets, sketch.project(update), sketch.rank)
     # Bases are rounded to integers, which leaves 2% of the energy to a sketch of noise 3.
     assert mean_square(through(sketch, update) - update) < 0.1 * mean_square(update)

@@ -252,7 +252,7 @@ class Downlink:
         return self._versions[key]
 
     def _spacing(self, setting: Adaptive | Codec) -> Spacing | None:
-        """Under a codec, nothing measures the harm of a rounding, so each is that of a first model."""
+        """Under a codec, nothing measures the harm of a rounding, so each is a first model's."""
         price, rates, evaluates = self._planner.price, self._planner.rates, self._evaluates
         if isinstance(setting, Adaptive):
             return Spacings(setting.quality, price, rates, self.history.tracks, evaluates=evaluates)

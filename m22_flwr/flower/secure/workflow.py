@@ -1,6 +1,7 @@
 """The server's side of secure aggregation, as a workflow around Flower's own."""
 
 import copy
+import math
 from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
@@ -33,7 +34,7 @@ from m22_flwr.planner.secure import (
     Margin,
     margin_after,
     plan_secure,
-    planned_size,
+    room_to_rise,
 )
 from m22_flwr.planner.uplink import Aggregation, Situation
 from m22_flwr.store import npy
@@ -100,8 +101,8 @@ class _Known:
 
     first_weight: float
     sizes: dict[str, float] = field(default_factory=dict)
-    #: The largest size that each coarse tensor has had.
-    largest: dict[str, float] = field(default_factory=dict)
+    #: The largest size that the coarse tensors have had together.
+    largest: float = 0.0
     weights: dict[int, float] = field(default_factory=dict)
     margin: Margin = field(default_factory=Margin)
 
@@ -113,9 +114,9 @@ class _Known:
             self.sizes = {}
             return
         self.sizes |= outcome.sizes
-        for name in outcome.sums.keys() & outcome.sizes.keys():
-            self.largest[name] = max(self.largest.get(name, 0), outcome.sizes[name])
-            self.sizes[name] = planned_size(outcome.sizes[name], self.largest[name])
+        if size := math.hypot(*(outcome.sizes.get(name, 0) for name in outcome.sums)):
+            self.largest = max(self.largest, size)
+            self.margin = replace(self.margin, rise=room_to_rise(size, self.largest))
 
     def weight_of(self, nodes: Set[int]) -> float:
         usual = sum(self.weights.values()) / max(len(self.weights), 1) or self.first_weight

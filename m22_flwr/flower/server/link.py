@@ -19,7 +19,7 @@ from m22_flwr.flower import wire
 from m22_flwr.flower.run_config import quality_override
 from m22_flwr.ledger import Ledger
 from m22_flwr.planner.planner import CodecChoice, Planner
-from m22_flwr.reply.description import describe
+from m22_flwr.reply.stored.description import describe
 from m22_flwr.store import checkpoint, files
 from m22_flwr.store.base import as_arrays
 

@@ -21,7 +21,7 @@ from m22_flwr.experiment.runs.folder import RunFolder
 from m22_flwr.experiment.settings import Settings
 from m22_flwr.experiment.settings.sources import read_toml
 from m22_flwr.experiment.tasks.training import initial_state, train
-from m22_flwr.reply.description import describe
+from m22_flwr.reply.stored.description import describe
 from tests.experiment.helpers import ROOT, TINY, ShuffledGrid, run_config_defaults, run_in_process
 
 PAPER = TINY | {"codec": "m22", "keep": 0.6}

@@ -23,10 +23,10 @@ from m22_flwr.ledger import LedgerEntry
 from m22_flwr.log import log_traceback
 from m22_flwr.planner.gauge import Gauge
 from m22_flwr.planner.promise import Promise
-from m22_flwr.reply.description import describe
 from m22_flwr.reply.matcher import Matcher
 from m22_flwr.reply.report import Report
 from m22_flwr.reply.routing import is_text_for_numbers
+from m22_flwr.reply.stored.description import describe
 from m22_flwr.store.spill import Spill
 
 

@@ -178,7 +178,7 @@ class Sum:
         if 0 < most < math.inf:
             own = {name: self._updates[name]}
             probes = add_probe(own, min(self._probe, most), self.sent.seed, share)
-            self.errors |= {name: probe / self._weight for probe in probes.values()}
+            self.errors |= {each: probe / self._weight for each, probe in probes.items()}
 
     def _mean(self, name: str, dtype: np.dtype[Any]) -> Tensor:
         if name in self._proposed:
