@@ -10,6 +10,7 @@ from benchmarks.tasks.results import Run
 
 #: Seed 0 is for tuning, and is never reported.
 SEEDS = (1, 2, 3)
+_TUNED_ON = {"finetune": (1, 2), "phones": (1,), "poets": (1,), "speakers": (1,)}
 _AT_EACH_QUALITY = "finetune", "phones", "poets"
 _PLOTTED_RATES = {"speakers": (0.1, 0.3), "finetune": (0.01, 0.03)}
 
@@ -34,9 +35,9 @@ def cross(
 
 
 def _on_fresh_seeds(tasks: Iterable[str], method: str, seeds: Iterable[int] = SEEDS) -> list[Run]:
-    """`Adaptive` was also tuned on seeds 1 and 2 of finetune, so 4 and 5 take their place."""
+    """A seed on which `Adaptive` was tuned gives way to the one that is 3 higher."""
     runs = cross(tasks, [PLAIN, method], seeds)
-    return [replace(r, seed=r.seed + 3) if r.task == "finetune" and r.seed < 3 else r for r in runs]
+    return [replace(r, seed=r.seed + 3) if r.seed in _TUNED_ON.get(r.task, ()) else r for r in runs]
 
 
 _FROM_SCRATCH = [task for task in MAIN_TASKS if task not in WITH_BASE]
@@ -60,8 +61,8 @@ SUITES = {
     "long": cross(["phones"], [PLAIN, ADAPTIVE_BASE], SEEDS, rounds_factor=3),
     "held-out": cross([task for task in HELD_OUT if task not in WITH_BASE], [PLAIN, ADAPTIVE_BOTH]),
     "language": [
-        *cross(["poets"], [PLAIN, ADAPTIVE_BASE], SEEDS),
-        *cross(["poets"], [f"{ADAPTIVE_BASE}@low"]),
+        *_on_fresh_seeds(["poets"], ADAPTIVE_BASE),
+        *_on_fresh_seeds(["poets"], f"{ADAPTIVE_BASE}@low", SEEDS[:1]),
         *cross(["bards", "scribes"], [PLAIN, ADAPTIVE_BASE]),
     ],
     "strategies": cross(

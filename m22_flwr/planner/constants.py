@@ -1,6 +1,6 @@
 """Every tuned number. *Noise* is the energy of an error, over that of the mean update.
 
-They were chosen on seed 0 of the tasks in docs/benchmarks.md. `secure.py` has those of its own.
+They were chosen on seeds that docs/benchmarks.md does not report. `secure.py` has those of its own.
 """
 
 #: A factor on all noise that is allowed, for each quality but "exact".
@@ -11,7 +11,7 @@ BUDGET = 0.01
 
 #: The most noise in a mean, whatever its price. Under Adam, the price comes out too low. The
 #: first round, which only the nodes' probes guard, gets half.
-MOST_NOISE = 16.0
+MOST_NOISE = 32.0
 
 #: A reply's noise where nothing is known, or where the strategy may act on single replies. It
 #: lengthens an update by 2%.
@@ -19,7 +19,7 @@ FAITHFUL_NOISE = 0.04
 
 #: The agreement of the nodes until it is measured, and the least that it counts as.
 FIRST_AGREEMENT = 0.5
-LEAST_AGREEMENT = 0.02
+LEAST_AGREEMENT = 0.002
 
 #: How much of a measurement's weight is left after a round.
 MEMORY = 0.8

@@ -38,6 +38,11 @@ class Price:
         noise = min(self.allowance(quality) / self.undoing.most, factor * c.MOST_NOISE)
         return max(noise, min(factor, 1) * c.FAITHFUL_NOISE / 4)
 
+    def without_doubt(self) -> "Price":
+        """As if P were at its lower limit."""
+        undoing = self.undoing
+        return replace(self, undoing=undoing and Undoing(undoing.least, undoing.error / CLEAR))
+
     def after(self, reading: Reading) -> "Price":
         growth = _growth(self.sizes, reading.sizes)
         return replace(

@@ -124,12 +124,16 @@ def plan_sketch(
 ) -> SketchPlan | None:
     """None if a sketch would save little. The first round offers one, and the nodes' probes decide.
 
-    A sketch of ratio F adds F − 1 times the energy that low-rank factors leave to it as noise.
-    A held one adds it in step from round to round, and so gets half as much.
+    A sketch of ratio F adds F − 1 times the energy that low-rank factors leave to it as noise, and
+    quantizing it adds more. A held one adds that in step from round to round, and so gets half.
     """
     hold = rounds_held(participation)
-    noise = price.noise(quality) or c.QUALITY[quality] * c.MOST_NOISE / 2
-    ratio = int(1 + noise / price.remainder / min(hold, 2))
+    first = c.QUALITY[quality] * c.MOST_NOISE / 2
+    noise = price.noise(quality) or first
+    if hold > 1 and was_sketched:  # To end it costs each new node a layer, so that needs a clear P.
+        noise = max(noise, min(price.without_doubt().noise(quality) or first, first))
+    quantizing = math.prod(1 + each * min(c.QUALITY[quality], 1) for each in c.SKETCH_NOISE)
+    ratio = int(1 + noise / quantizing / price.remainder / min(hold, 2))
     large = sketchable(model)
     is_most = float_count(large) >= (1 - 1 / c.LEAST_RATIO) * float_count(model)
     if not (large and is_most) or ratio < c.LEAST_RATIO - was_sketched:

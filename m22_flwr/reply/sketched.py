@@ -12,13 +12,13 @@ from m22_flwr.bitstream.stream import Reader, Writer
 from m22_flwr.bitstream.varint import read_varint, varint
 from m22_flwr.codecs import Unbiased
 from m22_flwr.codecs.unbiased.segments import moved_values
-from m22_flwr.sketch.linear import Coefficients, Sketch
+from m22_flwr.sketch.linear import FACTOR_PRECISION, Coefficients, Sketch
 
 #: For each tensor that a reply has sketched: the map, and the coefficients.
 Sketched: TypeAlias = Mapping[str, tuple[Sketch, Coefficients]]
 
-# The factors have several times the variance of the sums, and so take about twice their bits.
-_FACTOR_WEIGHT = 2
+# Factors have more variance than sums, and are rounded finer. They take so many times the bits.
+_FACTOR_WEIGHT = 3
 
 
 def coded_values(found: Mapping[str, Coefficients]) -> int:
@@ -33,7 +33,8 @@ def pack(
     found: Mapping[str, Coefficients], sketches: Mapping[str, Sketch], seed: int, budget: int
 ) -> bytes:
     """The section, in about `budget` bytes. `sketches` has all that the server has offered."""
-    body = Unbiased(seed=seed).compress(_as_tensors(found), budget)
+    weighted = {name: _with_factors_times(own, FACTOR_PRECISION) for name, own in found.items()}
+    body = Unbiased(seed=seed).compress(_as_tensors(weighted), budget)
     out = Writer()
     out.flags(np.array([name in found for name in sorted(sketches)]))
     out.blob(body.side)
@@ -53,8 +54,12 @@ def unpack(section: bytes, sketches: Mapping[str, Sketch]) -> Sketched:
     source.finish()
     with np.errstate(all="ignore"):
         decoded = Unbiased.decompress(body, _as_tensors(layouts))
-    fields = Coefficients._fields
-    return {n: (sketches[n], Coefficients(*(decoded[f"{n} {f}"] for f in fields))) for n in layouts}
+    found = {n: Coefficients(*(decoded[f"{n} {f}"] for f in Coefficients._fields)) for n in layouts}
+    return {n: (sketches[n], _with_factors_times(found[n], 1 / FACTOR_PRECISION)) for n in found}
+
+
+def _with_factors_times(own: Coefficients, weight: float) -> Coefficients:
+    return own._replace(rows=own.rows * weight, columns=own.columns * weight)
 
 
 def _as_tensors(found: Mapping[str, Coefficients]) -> dict[str, Array]:

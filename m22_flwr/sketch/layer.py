@@ -17,6 +17,7 @@ from m22_flwr.bitstream.noise import random_words
 from m22_flwr.codecs.tensors.inputs import computable, peak
 from m22_flwr.codecs.tensors.measures import energy
 from m22_flwr.sketch.linear import (
+    FACTOR_PRECISION,
     MOST_FACTOR,
     Coefficients,
     Sketch,
@@ -59,7 +60,8 @@ class Layer:
         noise = sketch.project(buckets.expand(sum_codes * np.float32(sum_unit)), has_sums=False)
         rows = (mean.rows - noise.rows) / basis_length(len(sketch.right))
         columns = bool(uses_left) * (mean.columns - noise.columns) / basis_length(len(sketch.left))
-        wanted = sum_unit / basis_length(min(len(sketch.left), len(sketch.right)))
+        shorter = min(len(sketch.left), len(sketch.right))
+        wanted = sum_unit / FACTOR_PRECISION / basis_length(shorter)
         least = 2 * max(peak(rows), peak(columns)) / MOST_FACTOR
         unit = 2.0 ** math.floor(math.log2(max(wanted, least)))
         factors = narrowed(np.rint(rows / unit)), narrowed(np.rint(columns / unit))

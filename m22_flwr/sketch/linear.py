@@ -28,6 +28,8 @@ from m22_flwr.store.lazy import BLOCK, Lazy, Read, Tensor, reader, spans
 MOST_RANK, MOST_BASIS, MOST_FACTOR = 4, 2**10, 2**11
 #: The root mean square of a basis in integers. Rounding moves 2% of its energy.
 BASIS_RMS = 2
+#: Noise along the bases does the most harm, so factors are rounded so many times finer than sums.
+FACTOR_PRECISION = 3
 
 
 class Coefficients(NamedTuple):
