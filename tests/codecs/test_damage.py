@@ -74,4 +74,5 @@ def test_mutants_with_a_valid_checksum_are_refused_or_read(kind, count):
     outcomes, _, largest = fuzz(CASES[kind](), count)
     assert outcomes["refused"] > count / 4
     assert outcomes["decoded"] > count / 50
-    assert largest < 64 * sum(tensor.nbytes for tensor in UPDATE.values())
+    thresholds = 2.5e6 if kind == "blobs" else 0  # A grid's table, whatever the model.
+    assert largest < 64 * sum(tensor.nbytes for tensor in UPDATE.values()) + thresholds

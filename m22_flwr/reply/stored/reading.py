@@ -3,8 +3,8 @@
 import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.container import Container
-from m22_flwr.bitstream.layout import cast, float_count, float_limit, is_float
+from m22_flwr.bitstream.container import Container, unpack
+from m22_flwr.bitstream.layout import cast, float_count, float_limit, is_float, is_number
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.base import codec_of
 from m22_flwr.codecs.payload import opened, unseal
@@ -25,7 +25,8 @@ def decode(payload: bytes, like: Tensors) -> dict[str, Array]:
             payload, the model that the node received.
 
     Returns:
-        The update, with the names, order, shapes and dtypes of `like`.
+        The update, with the names, order, shapes and dtypes of `like`. Text that a node has
+        changed is returned as it was sent.
 
     Raises:
         PayloadError: If the payload is truncated, damaged, foreign, too new or for another model,
@@ -38,7 +39,7 @@ def decode(payload: bytes, like: Tensors) -> dict[str, Array]:
         >>> round(float(decode(M22Plus().encode(update), like=update)["w"].mean()), 2)
         1.0
     """
-    like = checked_arrays(like)
+    like = checked_arrays(like, any_dtype=bool(unpack(payload).frame))
     container = opened(payload, like)
     if container.frame:
         reply = decode_opened(container, like)
@@ -62,6 +63,8 @@ def decode_opened(container: Container, reference: Tensors) -> dict[str, Array]:
 def _update(trained: Array | None, reference: Array) -> Array:
     if trained is None or trained.shape != reference.shape or is_identical(trained, reference):
         return np.zeros_like(reference)
+    if not is_number(reference.dtype):
+        return trained
     return subtract(cast(trained, reference.dtype), reference, plain_form(reference))
 
 
