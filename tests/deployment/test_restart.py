@@ -88,4 +88,5 @@ def test_the_ledger_is_whole_and_the_node_keeps_its_copy(tmp_path):
         (3, "change"),
     ]
     assert after.payload_bytes < 1.2 * before.payload_bytes
-    assert after.downlink_bytes < 1.2 * before.downlink_bytes
+    # The layers are not saved, so the first step is a rounding.
+    assert after.downlink_bytes < first.downlink_bytes / 3

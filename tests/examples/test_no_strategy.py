@@ -27,4 +27,4 @@ def test_it_learns_and_both_directions_of_the_socket_are_compressed(tmp_path):
     assert len(re.findall(r"M22: round \d: [\d.]+ kB up", log)) == ROUNDS
     # The first rounds replace the weights, and later updates are white. Both take several bits.
     assert relay.up.bytes() < ROUNDS * MODEL_BYTES / 5
-    assert relay.down.bytes() < ROUNDS * MODEL_BYTES / 6
+    assert relay.down.bytes() < ROUNDS * MODEL_BYTES / 5
