@@ -1,5 +1,8 @@
 """Runs in which replies are sketched, and the model goes down in layers."""
 
+import gc
+import weakref
+
 import ml_dtypes
 import numpy as np
 import pytest
@@ -109,6 +112,18 @@ def test_a_node_without_m22_is_averaged_with_the_sketches(clock):
     assert distance(evaluated(server)[0], server.model) < 1e-3
 
 
+def test_a_round_is_freed_without_a_garbage_collection(clock):
+    server = server_of(clock).run(2)
+    gc.collect()
+    gc.disable()
+    try:
+        total = weakref.ref(server.strategy._exchange.total)
+        server.run(2)
+        assert total() is None
+    finally:
+        gc.enable()
+
+
 def test_a_tied_embedding_travels_once_each_way_and_stays_tied(clock):
     server = server_of(clock, model=START | {"head": START["words"]}).run(4)
     assert server.fleet.sketched_jobs == {1, 2, 3, 4}
@@ -146,7 +161,7 @@ def test_a_resumed_server_pays_one_rounding_and_goes_on_with_layers(clock, state
     before, first, *_, last = server.run(3).ledger[7:]
     assert (first.downlink, server.fleet.sketched_jobs) == ("change", set(range(1, 8)))
     assert bits(first) < 3
-    assert bits(last) < 1.2 * bits(before)
+    assert bits(last) < 1.5 * bits(before)  # Its bases are two rounds old.
     assert distance(evaluated(server)[0], server.model) < 1e-5
 
 

@@ -80,14 +80,16 @@ def test_a_node_sets_a_sketch_aside_if_its_own_probe_speaks_against_it():
 
 
 def sketch(price, model=LARGE, participation=1):
-    return plan_sketch("normal", price, model, participation, was_sketched=False)
+    return plan_sketch(
+        "normal", price, model, participation, was_sketched=False
+    )
 
 
 def test_the_ratio_spends_the_noise_on_what_the_factors_leave():
-    price = allowing(c.LEAST_RATIO + 0.2)
-    assert sketch(price).ratios == {"body": c.LEAST_RATIO + 1}
-    assert sketch(replace(price, remainder=0.5)).ratios == {"body": 2 * c.LEAST_RATIO + 1}
-    assert sketch(allowing(c.LEAST_RATIO - 1.2)) is None
+    price = allowing(6.3)  # Quantizing the sketch takes a third of that.
+    assert sketch(price).ratios == {"body": 5}
+    assert sketch(replace(price, remainder=0.5)).ratios == {"body": 9}
+    assert sketch(allowing(4.2)) is None
 
 
 def test_a_model_of_small_tensors_is_not_sketched():

@@ -95,7 +95,8 @@ class StrategyWrapper(link.Accountable, Generic[Wrapped]):
         total = self._exchange.total
         if total is None or self._aggregation is not Aggregation.MEAN:
             return None
-        if any(isinstance(each, Restored) and each.was_read for each in total.members):
+        members = (member() for member in total.members)
+        if any(isinstance(each, Restored) and each.was_read for each in members):
             self._is_watched = True  # Code above the strategy reads replies, and may act on them.
             return None
         weights: dict[object, float] = {part.restored: part.weight for part in parts}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
+from weakref import ref
 
 import numpy as np
 
@@ -50,8 +51,9 @@ class Sum:
 
     def __init__(self, sent: GlobalModel, history: History | None, probe: float) -> None:
         self.sent, self._history, self._probe = sent, history, probe
-        #: The weight of each reply that was added.
-        self.members: dict[object, float] = {}
+        #: The weight of each reply that was added. A reply holds its sum, and a cycle would keep
+        #: whole models until the next garbage collection.
+        self.members: dict[ref[object], float] = {}
         #: The probe in the first values of the mean, once it is closed.
         self.errors: dict[str, Array] = {}
         #: The tensors that replies have moved by their sketches alone, likewise.
@@ -112,7 +114,7 @@ class Sum:
     @np.errstate(all="ignore")
     def add(self, member: object, terms: Terms, weight: float) -> None:
         """Add a reply. Its updates are used up."""
-        self.members[member] = weight
+        self.members[ref(member)] = weight
         for name, update in terms.updates.items():
             update *= weight
             if name in self._updates:
@@ -128,7 +130,8 @@ class Sum:
 
     def is_of(self, weights: Mapping[object, float]) -> bool:
         """Whether it has just these replies, with these weights."""
-        return weights == self.members and sum(weights.values()) > 0
+        found = {ref(member): weight for member, weight in weights.items() if member is not None}
+        return found == self.members and len(found) == len(weights) and sum(weights.values()) > 0
 
     def close(self) -> None:
         """Round the sum of the sketches to a layer, or add the probe."""
