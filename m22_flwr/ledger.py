@@ -316,7 +316,7 @@ class Ledger(Sequence[LedgerEntry]):
         if self.payload_bytes:
             ratio = self.uncompressed_bytes / self.payload_bytes
             text += f" in place of {self.uncompressed_bytes:,} (ratio {ratio:.1f})"
-        if any(entry.downlink not in ("", "plain") for entry in self):
+        if any(entry.downlink not in ("", "plain") for entry in self.messages):
             text += f"; {self.downlink_bytes:,} bytes down"
             if (plain := self._totals.uncompressed_downlink_bytes) and self.downlink_bytes:
                 text += f" in place of {plain:,} (ratio {plain / self.downlink_bytes:.1f})"

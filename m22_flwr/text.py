@@ -2,11 +2,14 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 
 # A spreadsheet would run text that begins with one of these as a formula. The apostrophe that
 # prevents it is in the list itself, so that reading can always take one off.
 _QUOTED = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+# A spreadsheet that splits at another separator ignores the quotes, and starts a cell here.
+_INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=[" ]*[=+\-@])')
 
 
 def format_bytes(count: float) -> str:
@@ -24,8 +27,9 @@ def csv_text(columns: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
     for row in rows:
-        writer.writerow(
-            f"'{cell}" if isinstance(cell, str) and cell.startswith(_QUOTED) else cell
-            for cell in row
-        )
+        writer.writerow(_as_text(cell) if isinstance(cell, str) else cell for cell in row)
     return text.getvalue()
+
+
+def _as_text(cell: str) -> str:
+    return "'" * cell.startswith(_QUOTED) + _INNER_FORMULA.sub("'", cell)

@@ -1,3 +1,7 @@
+import csv
+
+import pytest
+
 from m22_flwr import Ledger, LedgerEntry
 
 ENTRIES = [
@@ -21,3 +25,17 @@ def test_refused_bytes_count_too():
 
 def test_an_empty_ledger_has_no_ratio():
     assert str(Ledger()) == "0 of 0 replies used, 0 bytes"
+
+
+def test_a_run_that_only_evaluates_shows_its_bytes_down():
+    entry = LedgerEntry(1, 7, "ok", kind="evaluate", downlink="whole", downlink_bytes=900)
+    assert "900 bytes down" in str(Ledger([entry]))
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("error", ["x;=1+1", 'x;"=1+1', "a,b\n@SUM(1)", "x\t-1+1", ";; +1"])
+def test_a_nodes_error_is_no_formula_under_any_separator(error, separator, tmp_path):
+    Ledger([LedgerEntry(1, 7, "failed", detail=error)]).to_csv(tmp_path / "ledger.csv")
+    with (tmp_path / "ledger.csv").open(newline="") as file:
+        cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.lstrip('" ').startswith(("=", "+", "-", "@"))]
