@@ -26,6 +26,7 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "tasks-in-short": training.in_short,
     "tasks": training.tasks,
     "further-tasks": training.further_tasks,
+    "long-run": training.long_run,
     "qualities": training.qualities,
     "secure": training.secure,
     "node-round": speed.node_round,
@@ -42,6 +43,7 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "figure-4": partial(paper.panel_table, "figure-4", ""),
     "figure-5-resnet18": partial(paper.panel_table, "figure-5", "ResNet18"),
     "figure-5-vgg16": partial(paper.panel_table, "figure-5", "VGG16"),
+    "figure-3-all-images": partial(paper.panel_table, "figure-3-all-images", ""),
     "three-seeds": partial(paper.panel_table, "three-seeds", ""),
 }
 

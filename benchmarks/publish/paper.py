@@ -18,6 +18,7 @@ _SHOWN = {
     ("figure-4", ""): (_EARLY, _LATE, _PER_BIT, _STEP),
     ("figure-5", "ResNet18"): (_LATE, _BITS, _PER_BIT),
     ("figure-5", "VGG16"): (_EARLY, _LATE, _BITS, _PER_BIT),
+    ("figure-3-all-images", ""): (_LATE, _BITS, _PER_BIT, _STEP),
     ("three-seeds", ""): (_LATE,),
 }
 #: These panels share the runs of `_REFERENCES` with the panel at 332k, whose table has them.

@@ -40,6 +40,11 @@ def _on_fresh_seeds(tasks: Iterable[str], method: str, seeds: Iterable[int] = SE
     return [replace(r, seed=r.seed + 3) if r.seed in _TUNED_ON.get(r.task, ()) else r for r in runs]
 
 
+def _on_one_seed(tasks: Iterable[str], method: str) -> list[Run]:
+    runs = cross(tasks, [PLAIN, method])
+    return [replace(run, seed=4) if run.task == "finetune" else run for run in runs]
+
+
 _FROM_SCRATCH = [task for task in MAIN_TASKS if task not in WITH_BASE]
 _PRETRAINED = [task for task in MAIN_TASKS if task in WITH_BASE]
 SUITES = {
@@ -49,13 +54,13 @@ SUITES = {
     ],
     "base": _on_fresh_seeds(_PRETRAINED, ADAPTIVE_BASE),
     "high": [
-        *_on_fresh_seeds(_FROM_SCRATCH, f"{ADAPTIVE_BOTH}@high", SEEDS[:1]),
-        *_on_fresh_seeds(_PRETRAINED, f"{ADAPTIVE_BASE}@high", SEEDS[:1]),
+        *_on_one_seed(_FROM_SCRATCH, f"{ADAPTIVE_BOTH}@high"),
+        *_on_one_seed(_PRETRAINED, f"{ADAPTIVE_BASE}@high"),
     ],
     "qualities": [
         run
         for quality in ("@exact", "@high", "", "@low")
-        for run in _on_fresh_seeds(_AT_EACH_QUALITY, ADAPTIVE_BASE + quality, SEEDS[:1])
+        for run in _on_one_seed(_AT_EACH_QUALITY, ADAPTIVE_BASE + quality)
     ],
     "no-base": cross(["phones", "finetune", "clinics"], [PLAIN, ADAPTIVE_BOTH], SEEDS[-1:]),
     "long": cross(["phones"], [PLAIN, ADAPTIVE_BASE], SEEDS, rounds_factor=3),

@@ -18,19 +18,19 @@ class _Bits(NamedTuple):
     #: To a node that heard the last round, and to one that was long away.
     down: float
     away: float
+    #: To a node with no base. One that comes late gets a coarser first model.
+    first: float
 
 
 # The table, from the tasks and the peaks in docs/benchmarks.md. A pair is the least and the most.
-_ROUNDED = _Bits(up=0.4, down=0.6, away=0.6), _Bits(up=1.2, down=1.4, away=5.0)
-_SKETCHED = _Bits(up=0.04, down=0.05, away=0.05), _Bits(up=0.15, down=0.2, away=0.2)
-# Models of at least so many values were sketched.
-_SKETCHED_VALUES = 4_000_000
-# The first model of a node without a base.
-_FIRST_BITS = 10.0
-# A factor on the bits of each message: in a rounded run, and in a sketched one.
+_SMALL = _Bits(0.4, down=0.6, away=0.6, first=4.0), _Bits(1.3, down=2.1, away=5.0, first=10.0)
+_LARGE = _Bits(0.04, down=0.05, away=0.05, first=4.0), _Bits(1.0, down=1.0, away=1.5, first=10.0)
+# Models of at least so many values were sketched, if their training tolerated it.
+_LARGE_VALUES = 4_000_000
+# A factor on the bits of each message: for a small model, and for a large one.
 _QUALITY = {"high": (1.7, 3.7), "normal": (1.0, 1.0), "low": (0.6, 0.28)}
 # Peaks of memory in models, and the bytes that each side has for any model.
-_NODE_MODELS, _SERVER_MODELS, _WORKING_BYTES = 2.3, 5.0, 35e6
+_NODE_MODELS, _SERVER_MODELS, _WORKING_BYTES = 2.6, 4.6, 35e6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,8 +75,8 @@ def estimate(run: Run) -> tuple[Cost, Cost]:
         exact = Cost(replies * size, (firsts + steps) * size)
         return exact, exact
 
-    is_sketched = values >= _SKETCHED_VALUES
-    factor = _QUALITY[run.quality][is_sketched]
+    is_large = values >= _LARGE_VALUES
+    factor = _QUALITY[run.quality][is_large]
     integers = raw_bytes({name: t for name, t in run.model.items() if not is_float(t.dtype)})
 
     def message(bits: float) -> float:
@@ -87,10 +87,10 @@ def estimate(run: Run) -> tuple[Cost, Cost]:
         down = min(bits.down - math.log2(_share_reached(run)), bits.away)
         return Cost(
             up=replies * message(factor * bits.up),
-            down=firsts * message(_FIRST_BITS) + steps * message(factor * down),
+            down=firsts * message(bits.first) + steps * message(factor * down),
         )
 
-    low, high = map(cost, _SKETCHED if is_sketched else _ROUNDED)
+    low, high = map(cost, _LARGE if is_large else _SMALL)
     return low, high
 
 

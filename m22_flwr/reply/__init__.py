@@ -7,7 +7,6 @@ routes       the routes, and their place in the payload
 difference   a tensor's update, and the way back
 shares       the rate and the scale at which each update meets the codec
 encoding     the encoder
-sketched     the section of the tensors that are sketched
 arrival      how much of each update arrives
 report       the section that says so
 decoding     the decoder

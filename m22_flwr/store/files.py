@@ -185,6 +185,7 @@ class Store:
 
     def rename(self, old: str, new: str) -> bool:
         """Give one slot's file to another, and say whether that has worked."""
+        remove(self._path(new))  # Before it renames over a file, ext4 writes the new one out.
         try:
             self._path(old).replace(self._path(new))
         except OSError:

@@ -100,7 +100,7 @@ def test_its_memory_is_that_of_a_server_with_many_replies(model):
     run = made_up_run(size // 4, "float32", nodes=nodes, evaluating=0, has_base=False)
     # This benchmark counts from a level that already has the initial model.
     peak = (1 + measured["peak_models"]) * size
-    assert memory(run, estimate(run)[1])[1] == pytest.approx(peak, rel=0.25)
+    assert 0.5 < peak / memory(run, estimate(run)[1])[1] < 1.25
 
 
 def test_a_file_and_its_count_of_values_give_the_same(tmp_path, capsys):

@@ -16,11 +16,11 @@ import numpy as np
 from m22_flwr import M22Plus, PayloadError, SettingsError, decode
 from m22_flwr.bitstream.container import unpack, with_checksum
 from m22_flwr.codecs.tensors.rules import TensorRates
+from m22_flwr.exchange import sketched
 from m22_flwr.exchange.answers import Refusal
 from m22_flwr.exchange.secure.instructions import plan_text, read_plan
 from m22_flwr.planner.secure import Margin, plan_secure
 from m22_flwr.planner.uplink import Aggregation
-from m22_flwr.reply import sketched
 from m22_flwr.reply.policy import Policy
 from m22_flwr.store.base import Listing
 from m22_flwr.versions.blob import Blob

@@ -11,7 +11,7 @@ import pytest
 from m22_flwr import M22Plus, PayloadError, Uncompressed, decode
 from m22_flwr.bitstream.container import VERSION, unpack
 from m22_flwr.cli.main import main
-from m22_flwr.reply import sketched
+from m22_flwr.exchange import sketched
 from m22_flwr.reply.stored.description import describe
 from tests.codecs.models import CODECS, layout, small_update, snr
 from tests.codecs.rich import SAMPLES, decode_reply, sketches, stored

@@ -51,7 +51,7 @@ def test_the_file_has_every_message_and_keeps_text_as_text(clock, tmp_path):
     assert rows[-1]["detail"] == "'=1+1"
 
 
-@pytest.mark.parametrize(("rounds", "cause"), [(1, "First contact"), (12, "The model's changes")])
+@pytest.mark.parametrize(("rounds", "cause"), [(1, "First contact"), (24, "The model's changes")])
 def test_a_ledger_made_from_its_entries_names_the_same_cause(rounds, cause, clock):
     codecs = {"codec": Unbiased(rate=0.3), "downlink": Adaptive()}
     ledger = DRIVERS["start"](Fleet([Member()], clock), **codecs).run(rounds).ledger

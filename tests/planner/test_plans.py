@@ -80,9 +80,7 @@ def test_a_node_sets_a_sketch_aside_if_its_own_probe_speaks_against_it():
 
 
 def sketch(price, model=LARGE, participation=1):
-    return plan_sketch(
-        "normal", price, model, participation, was_sketched=False
-    )
+    return plan_sketch("normal", price, model, participation, was_sketched=False)
 
 
 def test_the_ratio_spends_the_noise_on_what_the_factors_leave():

@@ -12,10 +12,10 @@ from m22_flwr.codecs.payload import MAX_RATE
 from m22_flwr.codecs.tensors.measures import energy
 from m22_flwr.codecs.unbiased.quantizer import bits_for
 from m22_flwr.codecs.unbiased.segments import moved_values
+from m22_flwr.exchange import sketched
 from m22_flwr.planner.constants import LEAST_BYTES, TOLERANCE
 from m22_flwr.planner.probe import Probe
 from m22_flwr.planner.uplink import NoisePlan
-from m22_flwr.reply import sketched
 from m22_flwr.reply.routing import Routing
 from m22_flwr.reply.shares import own_energy
 from m22_flwr.sketch.linear import Coefficients, Sketch

@@ -11,14 +11,14 @@ from m22_flwr.bitstream.layout import is_float
 from m22_flwr.bitstream.stream import require
 from m22_flwr.codecs.payload import opened
 from m22_flwr.codecs.tensors.measures import difference, step_lengths
+from m22_flwr.exchange import sketched
 from m22_flwr.exchange.server.replies.summing import Sum
 from m22_flwr.exchange.server.table import Transfer
+from m22_flwr.exchange.sketched import Sketched
 from m22_flwr.planner.gauge import Gauge
 from m22_flwr.planner.probe import Undoing
-from m22_flwr.reply import sketched
 from m22_flwr.reply.decoding import Contents, read_contents
 from m22_flwr.reply.routes import Kind
-from m22_flwr.reply.sketched import Sketched
 from m22_flwr.sketch.layer import added
 from m22_flwr.store.lazy import whole
 

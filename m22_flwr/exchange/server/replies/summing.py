@@ -15,11 +15,11 @@ from m22_flwr.codecs.tensors.extremes import is_finite
 from m22_flwr.codecs.tensors.inputs import computable
 from m22_flwr.codecs.tensors.measures import energy, is_identical, raw_bytes
 from m22_flwr.exchange.global_model import GlobalModel
+from m22_flwr.exchange.sketched import Sketched
 from m22_flwr.planner.constants import PROBE
 from m22_flwr.planner.probe import add_probe, first_values, measured_share
 from m22_flwr.reply.decoding import Contents
 from m22_flwr.reply.routes import Kind, Route
-from m22_flwr.reply.sketched import Sketched
 from m22_flwr.sketch.layer import added
 from m22_flwr.sketch.linear import Coefficients
 from m22_flwr.store import npy
