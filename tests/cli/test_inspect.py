@@ -4,6 +4,7 @@ from m22_flwr import M22
 from m22_flwr.cli import inspect
 from m22_flwr.cli.main import main
 from tests.codecs.models import small_update
+from tests.codecs.test_pinned import PAYLOADS, SKETCHED, name_of
 
 
 def test_the_sections_add_up_to_the_file(tmp_path, capsys):
@@ -31,3 +32,12 @@ def test_a_section_that_it_has_no_words_for_is_still_listed(tmp_path, capsys, mo
     (tmp_path / "p.m22").write_bytes(M22(keep=0.5, bits=2).encode(small_update()))
     assert main(["inspect", str(tmp_path / "p.m22")]) == 0
     assert "\nvalues " in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", [*PAYLOADS, SKETCHED], ids=name_of)
+def test_inspect_accounts_for_each_byte(path, capsys):
+    assert main(["inspect", str(path)]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.split("\n\n")[1].splitlines()[1:]]
+    sizes = {row[0]: int(row[1].replace(",", "")) for row in rows}
+    assert sum(sizes.values()) == path.stat().st_size
+    assert ("sketch" in sizes) == (path == SKETCHED)

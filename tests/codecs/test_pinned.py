@@ -10,7 +10,6 @@ import pytest
 
 from m22_flwr import M22Plus, PayloadError, Uncompressed, decode
 from m22_flwr.bitstream.container import VERSION, unpack
-from m22_flwr.cli.main import main
 from m22_flwr.exchange import sketched
 from m22_flwr.reply.stored.description import describe
 from tests.codecs.models import CODECS, layout, small_update, snr
@@ -58,15 +57,6 @@ def test_decode_gives_the_update_in_a_stored_reply(path):
     assert any(update[name].any() for name in names)
     for name in names:
         assert_alike(sent[name] + update[name], trained[name], name)
-
-
-@pytest.mark.parametrize("path", [*PAYLOADS, SKETCHED], ids=name_of)
-def test_inspect_accounts_for_each_byte(path, capsys):
-    assert main(["inspect", str(path)]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.split("\n\n")[1].splitlines()[1:]]
-    sizes = {row[0]: int(row[1].replace(",", "")) for row in rows}
-    assert sum(sizes.values()) == path.stat().st_size
-    assert ("sketch" in sizes) == (path == SKETCHED)
 
 
 def test_a_sketched_reply_decodes_only_with_the_bases_of_its_round():
