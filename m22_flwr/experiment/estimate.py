@@ -18,15 +18,17 @@ class _Bits(NamedTuple):
     #: To a node that heard the last round, and to one that was long away.
     down: float
     away: float
-    #: To a node with no base. One that comes late gets a coarser first model.
-    first: float
+    #: To a node with no base that is first asked after round 1, and may get a coarser model.
+    late: float
 
 
 # The table, from the tasks and the peaks in docs/benchmarks.md. A pair is the least and the most.
-_SMALL = _Bits(0.4, down=0.6, away=0.6, first=4.0), _Bits(1.3, down=2.1, away=5.0, first=10.0)
-_LARGE = _Bits(0.04, down=0.05, away=0.05, first=4.0), _Bits(1.0, down=1.0, away=1.5, first=10.0)
+_SMALL = _Bits(0.4, down=0.6, away=0.6, late=4.0), _Bits(1.3, down=2.1, away=5.0, late=10.0)
+_LARGE = _Bits(0.04, down=0.05, away=0.05, late=4.0), _Bits(1.0, down=1.0, away=1.5, late=10.0)
 # Models of at least so many values were sketched, if their training tolerated it.
 _LARGE_VALUES = 4_000_000
+# The first model in round 1.
+_FIRST_BITS = 9.5
 # A factor on the bits of each message: for a small model, and for a large one.
 _QUALITY = {"high": (1.7, 3.7), "normal": (1.0, 1.0), "low": (0.6, 0.28)}
 # Peaks of memory in models, and the bytes that each side has for any model.
@@ -85,9 +87,11 @@ def estimate(run: Run) -> tuple[Cost, Cost]:
     def cost(bits: _Bits) -> Cost:
         # A step that is twice as long takes at most one more bit.
         down = min(bits.down - math.log2(_share_reached(run)), bits.away)
+        early = min(firsts, run.training)
+        first = early * message(_FIRST_BITS) + (firsts - early) * message(bits.late)
         return Cost(
             up=replies * message(factor * bits.up),
-            down=firsts * message(bits.first) + steps * message(factor * down),
+            down=first + steps * message(factor * down),
         )
 
     low, high = map(cost, _LARGE if is_large else _SMALL)
