@@ -110,8 +110,11 @@ def layout_text(model: Layout) -> bytes:
     return repr([(n, d, t.shape) for (n, t), d in zip(model.items(), dtypes, strict=True)]).encode()
 
 
-def layout_from_text(text: bytes, most_bytes: int) -> dict[str, Array] | None:
-    """Placeholders from `layout_text`, or None if it is unsound or describes over `most_bytes`."""
+def layout_from_text(text: bytes, most_bytes: int = 1 << 62) -> dict[str, Array] | None:
+    """Placeholders from `layout_text`, or None if it is unsound or describes over `most_bytes`.
+
+    Placeholders take no memory, so only a caller that will allocate the tensors needs a limit.
+    """
     layout = _parsed_layout(text)
     if layout is None or sum(max(t.nbytes, t.size) for t in layout.values()) > most_bytes:
         return None

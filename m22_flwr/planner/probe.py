@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m22_flwr.arrays import Array, Layout, Tensors
+from m22_flwr.arrays import Array, Layout
 from m22_flwr.bitstream.layout import like_of
 from m22_flwr.bitstream.noise import random_signs
 from m22_flwr.codecs.tensors.inputs import computable
@@ -85,16 +85,13 @@ def undoing(updates: Stream, errors: Mapping[str, Array]) -> Undoing | None:
     return Undoing(share / total, max(math.sqrt(variance) / total, _LEAST_ERROR))
 
 
-def add_probe(sums: Tensors, size: float, seed: int, share: float) -> dict[str, Array]:
-    """The server's probe, added in place to the matrices among `sums` where they have moved."""
-    probes = {}
-    for name, total in sums.items():
-        if total.ndim > 1:
-            values = total.reshape(-1)[: math.ceil(share * total.size)]
-            magnitude = size * math.sqrt(energy(values) / max(int(np.count_nonzero(values)), 1))
-            probes[name] = random_signs(seed, name, len(values), magnitude) * (values != 0)
-            values += probes[name]
-    return probes
+def add_probe(total: Array, name: str, size: float, seed: int, share: float) -> Array:
+    """The server's probe, added in place to the first values of `total` where they have moved."""
+    values = total.reshape(-1)[: math.ceil(share * total.size)]
+    magnitude = size * math.sqrt(energy(values) / max(int(np.count_nonzero(values)), 1))
+    probe: Array = random_signs(seed, name, len(values), magnitude) * (values != 0)
+    values += probe
+    return probe
 
 
 class Probe:

@@ -39,8 +39,6 @@ GivenBase: TypeAlias = Mapping[str, Any] | Sequence[Any] | str | os.PathLike[str
 _DIGEST_BYTES = 8
 _MOST_LAYOUT_BYTES = 1 << 24
 _RAW_DEFLATE = -15
-# A listing holds placeholders, which take no memory however large they are.
-_ANY_SIZE = 1 << 62
 # A server may have loaded the same weights through one of these dtypes. None leaves them alone.
 _ROUNDINGS = (None, "bfloat16", "float16")
 
@@ -83,7 +81,7 @@ class Listing:
             return cls({}, {})
         length, start = read_varint(data, 0)
         text, digests = data[start : start + length], data[start + length :]
-        layout = layout_from_text(inflate(text, _MOST_LAYOUT_BYTES), _ANY_SIZE) or {}
+        layout = layout_from_text(inflate(text, _MOST_LAYOUT_BYTES)) or {}
         require(len(digests) == _DIGEST_BYTES * len(layout), "its digests do not fit its layout")
         starts = range(0, len(digests), _DIGEST_BYTES)
         found = (digests[at : at + _DIGEST_BYTES] for at in starts)

@@ -61,7 +61,7 @@ def unflattened(flat: Mapping[str, Any]) -> tuple[int, Any]:
                 f"The saved state has version {version!r}, and this release reads up to version "
                 f"{VERSION}. Upgrade m22-flwr."
             )
-        layout = layout_from_text(found["m22.layout"].tobytes(), 2**62) or {}
+        layout = layout_from_text(found["m22.layout"].tobytes()) or {}
         found |= {name: np.array(flat[name], np.uint8) for name in layout}
         is_whole = np.asarray(flat["m22.sum"]).tobytes() == checksum(found).to_bytes(4, "little")
     except PayloadError:

@@ -22,8 +22,6 @@ from m22_flwr.versions.version import Model, Published, all_values, exactly
 _MAGIC = b"M2D"
 _HEADER = struct.Struct("<3sBBQQ")
 _MOST_LAYOUT_BYTES = 1 << 24
-# A layout holds placeholders, which take no memory however large they are.
-_ANY_SIZE = 1 << 62
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +75,7 @@ class Blob:
             at += length
         require(at == len(data) - 4 and len(sections) >= 3, "its sections do not fit it")
         base, text, payload, *step = sections
-        layout = layout_from_text(inflate(text, _MOST_LAYOUT_BYTES), _ANY_SIZE) if text else None
+        layout = layout_from_text(inflate(text, _MOST_LAYOUT_BYTES)) if text else None
         require(bool(layout or not text), "its layout cannot be read")
         return cls(
             name=name,

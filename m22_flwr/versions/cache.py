@@ -13,8 +13,6 @@ from m22_flwr.versions.integers import StepReader, StepWriter
 from m22_flwr.versions.step import read_grid, read_layers, write_grid, write_layers
 from m22_flwr.versions.version import Model, Published, Root, Rounded, Twin
 
-_ANY_SIZE = 1 << 62
-
 
 def to_arrays(model: Model) -> dict[str, Tensor]:
     """Large arrays are lazy, or are those of `model` itself."""
@@ -40,7 +38,7 @@ def to_arrays(model: Model) -> dict[str, Tensor]:
 
 def from_arrays(arrays: Tensors) -> dict[str, Published]:
     """The inverse. The result has views of `arrays`."""
-    layout = layout_from_text(arrays["layout"].tobytes(), _ANY_SIZE) or {}
+    layout = layout_from_text(arrays["layout"].tobytes()) or {}
     count = sum(name.startswith("notes") for name in arrays)
     notes = StepReader(arrays[f"notes {at}"].tobytes() for at in range(count))
     names, model = list(layout), {}

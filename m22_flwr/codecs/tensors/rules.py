@@ -57,10 +57,6 @@ class TensorRates:
     def _wildcards(self) -> dict[str, int]:
         return {pattern: at for pattern, at in self._places.items() if set(pattern) & set("*?[")}
 
-    def at_least(self, least: float) -> Self:
-        """With no rate below `least`."""
-        return type(self)(tuple((p, r if r == "exact" else max(r, least)) for p, r in self.pairs))
-
     def is_exact(self, name: str) -> bool:
         return self.of(name) == "exact"
 

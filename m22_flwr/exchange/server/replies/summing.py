@@ -178,10 +178,10 @@ class Sum:
         )
         with np.errstate(all="ignore"):
             most = PROBE[1] * self._weight * np.sqrt(np.divide(energy(sent), energy(total)))
-        if 0 < most < math.inf:
-            own = {name: self._updates[name]}
-            probes = add_probe(own, min(self._probe, most), self.sent.seed, share)
-            self.errors |= {each: probe / self._weight for each, probe in probes.items()}
+        if self._updates[name].ndim > 1 and 0 < most < math.inf:
+            size = min(self._probe, most)
+            probe = add_probe(self._updates[name], name, size, self.sent.seed, share)
+            self.errors[name] = probe / self._weight
 
     def _mean(self, name: str, dtype: np.dtype[Any]) -> Tensor:
         if name in self._proposed:
