@@ -102,12 +102,12 @@ def score(settings: Settings, model: nn.Module, images: Images) -> tuple[float, 
     """Return the accuracy and the mean cross-entropy of `model` on these images."""
     device = next(model.parameters()).device
     model.eval()
-    correct, loss = 0, 0.0
+    correct, loss = torch.zeros(2, dtype=torch.float64, device=device)
     for inputs, labels in _batches(images, np.arange(len(images)), _TEST_BATCH, device):
         logits = _logits(settings, model, inputs)
-        correct += int((logits.argmax(dim=1) == labels).sum())
-        loss += float(cross_entropy(logits, labels, reduction="sum"))
-    return correct / len(images), loss / len(images)
+        correct += (logits.argmax(dim=1) == labels).sum()
+        loss += cross_entropy(logits, labels, reduction="sum")
+    return correct.item() / len(images), loss.item() / len(images)
 
 
 def _empty_model(settings: Settings) -> nn.Module:
@@ -119,11 +119,13 @@ def _empty_model(settings: Settings) -> nn.Module:
 def _batches(
     images: Images, order: NDArray[np.int64], size: int, device: torch.device
 ) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-    for start in range(0, len(order), size):
-        batch = images.take(order[start : start + size])
-        # Pixels are stored with the channel last, so this view is channels-last with no copy.
-        pixels = torch.from_numpy(batch.pixels).to(device).permute(0, 3, 1, 2)
-        yield pixels.float().div_(255), torch.from_numpy(batch.labels).to(device)
+    """The images go to the device at once: a copy for each batch would wait for a GPU's queue."""
+    ordered = images.take(order)
+    # Pixels are stored with the channel last, so this view is channels-last with no copy.
+    pixels = torch.from_numpy(ordered.pixels).to(device).permute(0, 3, 1, 2)
+    labels = torch.from_numpy(ordered.labels).to(device)
+    for inputs, targets in zip(pixels.split(size), labels.split(size), strict=True):
+        yield inputs.float().div_(255), targets
 
 
 def _logits(settings: Settings, model: nn.Module, inputs: torch.Tensor) -> torch.Tensor:
