@@ -116,7 +116,7 @@ class Reader:
 
     def blob(self) -> bytes:
         length = self.natural(7, most=len(self._plain))
-        return self.bits(8 * length).to_bytes(length)
+        return np.packbits(self.flags(8 * length)).tobytes()
 
     def symbols(self, count: int, frequencies: Array) -> Array:
         if len(frequencies) == 1:

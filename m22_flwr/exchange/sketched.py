@@ -1,16 +1,23 @@
-"""A reply's section `sketch`: which tensors are sketched, and their coefficients by `Unbiased`."""
+"""A reply's section `sketch`: which tensors are sketched, and their coefficients by `Unbiased`.
 
-from collections.abc import Mapping
+Each tensor's coefficients are divided by the size of its sums, so all get the same share of noise.
+They are then *pooled* into three long arrays, since many short ones take far longer to decode. A
+tensor with rows that did not move stays apart, so that those rows cost nothing and get no noise.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from m22_flwr.arrays import Array
+from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.container import Body
 from m22_flwr.bitstream.layout import in_wire_order
-from m22_flwr.bitstream.stream import Reader, Writer
+from m22_flwr.bitstream.stream import Reader, Writer, require
 from m22_flwr.bitstream.varint import read_varint, varint
 from m22_flwr.codecs import Unbiased
+from m22_flwr.codecs.tensors.measures import energy
 from m22_flwr.codecs.unbiased.segments import moved_values
 from m22_flwr.sketch.linear import FACTOR_PRECISION, Coefficients, Sketch
 
@@ -19,6 +26,8 @@ Sketched: TypeAlias = Mapping[str, tuple[Sketch, Coefficients]]
 
 # Factors have more variance than sums, and are rounded finer. They take so many times the bits.
 _FACTOR_WEIGHT = 3
+# A size travels in quarters of an octave, within the range of float32.
+_STEPS_AN_OCTAVE, _MOST_SIZE = 4, 4 * 100
 
 
 def coded_values(found: Mapping[str, Coefficients]) -> int:
@@ -33,10 +42,16 @@ def pack(
     found: Mapping[str, Coefficients], sketches: Mapping[str, Sketch], seed: int, budget: int
 ) -> bytes:
     """The section, in about `budget` bytes. `sketches` has all that the server has offered."""
-    weighted = {name: _with_factors_times(own, FACTOR_PRECISION) for name, own in found.items()}
-    body = Unbiased(seed=seed).compress(_as_tensors(weighted), budget)
-    out = Writer()
+    out, scaled, pooled, last = Writer(), {}, [], 0
     out.flags(np.array([name in found for name in sorted(sketches)]))
+    for name, own in sorted(found.items()):
+        moved = moved_values(own.sums)
+        size = _size(energy(own.sums) / max(moved, 1))
+        out.integer(size - last, 1)
+        out.flag(moved == own.sums.size)
+        pooled += [name] * (moved == own.sums.size)
+        scaled[name], last = _scaled(own, size, -1), size
+    body = Unbiased(seed=seed).compress(_as_tensors(scaled, pooled), budget)
     out.blob(body.side)
     header = out.finish()
     return varint(len(header)) + header + body.values
@@ -50,18 +65,51 @@ def unpack(section: bytes, sketches: Mapping[str, Sketch]) -> Sketched:
     source = Reader(section[start : start + length])
     flags = zip(sorted(sketches), source.flags(len(sketches)), strict=True)
     layouts = {name: sketches[name].layout() for name, is_sketched in flags if is_sketched}
+    sizes, pooled, size = {}, [], 0
+    for name in layouts:
+        sizes[name] = size = size + source.integer(1, most=2 * _MOST_SIZE)
+        require(abs(size) <= _MOST_SIZE, "a sketch's size is out of range")
+        pooled += [name] * source.flag()
     body = Body(side=source.blob(), values=section[start + length :])
     source.finish()
     with np.errstate(all="ignore"):
-        decoded = Unbiased.decompress(body, _as_tensors(layouts))
-    found = {n: Coefficients(*(decoded[f"{n} {f}"] for f in Coefficients._fields)) for n in layouts}
-    return {n: (sketches[n], _with_factors_times(found[n], 1 / FACTOR_PRECISION)) for n in found}
+        decoded = Unbiased.decompress(body, _as_tensors(layouts, pooled))
+        found = _from_tensors(decoded, layouts, pooled)
+        return {n: (sketches[n], _scaled(own, sizes[n], 1)) for n, own in found.items()}
 
 
-def _with_factors_times(own: Coefficients, weight: float) -> Coefficients:
-    return own._replace(rows=own.rows * weight, columns=own.columns * weight)
+def _size(square: float) -> int:
+    steps = round(_STEPS_AN_OCTAVE * math.log2(square) / 2) if square else 0
+    return min(max(steps, -_MOST_SIZE), _MOST_SIZE)
 
 
-def _as_tensors(found: Mapping[str, Coefficients]) -> dict[str, Array]:
-    named = {f"{n} {field}": t for n, own in found.items() for field, t in own._asdict().items()}
-    return in_wire_order(named)
+def _scaled(own: Coefficients, size: int, power: int) -> Coefficients:
+    """Times their units, or with a `power` of −1 over them."""
+    unit = 2.0 ** (size / _STEPS_AN_OCTAVE)
+    units = unit / FACTOR_PRECISION, unit / FACTOR_PRECISION, unit
+    return Coefficients(*(each * u**power for each, u in zip(own, units, strict=True)))
+
+
+def _as_tensors(found: Mapping[str, Coefficients], pooled: Sequence[str]) -> dict[str, Array]:
+    """The pools are matrices of one row, as the codec would take a vector for a bias."""
+    apart, tensors = found.keys() - set(pooled), {}
+    for place, field in enumerate(Coefficients._fields):
+        tensors |= {f"{field} of {name}": found[name][place] for name in apart}
+        if pooled:
+            tensors[field] = np.concatenate([found[name][place] for name in pooled], None)[None]
+    return in_wire_order(tensors)
+
+
+def _from_tensors(
+    tensors: Tensors, layouts: Mapping[str, Coefficients], pooled: Sequence[str]
+) -> dict[str, Coefficients]:
+    fields: dict[str, list[Array]] = {name: [] for name in layouts}
+    for place, field in enumerate(Coefficients._fields):
+        ends = np.cumsum([layouts[name][place].size for name in pooled])
+        pieces = (
+            dict(zip(pooled, np.split(tensors[field][0], ends), strict=False)) if pooled else {}
+        )
+        for name, like in layouts.items():
+            own = pieces[name] if name in pieces else tensors[f"{field} of {name}"]
+            fields[name].append(own.reshape(like[place].shape))
+    return {name: Coefficients(*own) for name, own in fields.items()}

@@ -24,7 +24,7 @@ LEAST_AGREEMENT = 0.002
 #: How much of a measurement's weight is left after a round.
 MEMORY = 0.8
 
-#: The least and the most that a probe has of a tensor's size.
+#: The share of a tensor's size that the first probe has, and the most that a later one has.
 PROBE = 2.0**-7, 2.0**-5
 
 #: The most of a tensor's own energy that its error may have, in the mean of the replies. A tenth

@@ -230,7 +230,7 @@ def _probe_size(history: History) -> float:
     steps = sum(track.model.size * track.steps[-1] ** 2 for track in tracks)
     sizes = sum(track.model.size * track.kind.size**2 for track in tracks)
     usual = math.sqrt(steps / sizes) if sizes else 0.0
-    return min(max(usual, c.PROBE[0]), c.PROBE[1])
+    return min(usual, c.PROBE[1]) or c.PROBE[0]
 
 
 def _check(problems: Problems, keyword: str, choice: object) -> None:

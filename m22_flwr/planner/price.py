@@ -19,6 +19,8 @@ class Price:
 
     undoing: Undoing | None = None
     agreement: float | None = None
+    #: The energy of the rounds that the agreement is of, over that of the last round's.
+    agreement_weight: float = 0.0
     gain: float = 1.0
     remainder: float = 1.0
     #: The share by which the updates' size changes in a round, as when a run converges fast.
@@ -46,14 +48,21 @@ class Price:
     def after(self, reading: Reading) -> "Price":
         growth = _growth(self.sizes, reading.sizes)
         return replace(
-            self,
+            self._with_agreement(reading.agreement, growth or 1),
             undoing=self._undoing_after(reading.undoing, max(growth or 1, 1)),
-            agreement=_blended(self.agreement, reading.agreement),
             pace=_blended(self.pace, None if growth is None else min(abs(growth - 1), 1)),
             gain=reading.gain,
             remainder=reading.remainder or 1.0,
             sizes=reading.sizes,
         )
+
+    def _with_agreement(self, new: float | None, growth: float) -> "Price":
+        """Rounds count by their energy, so the tiny steps that end a schedule change little."""
+        if new is None:
+            return self
+        earlier = c.MEMORY * self.agreement_weight / growth**2
+        agreement = (new + earlier * (self.agreement or 0)) / (1 + earlier)
+        return replace(self, agreement=agreement, agreement_weight=1 + earlier)
 
     def _undoing_after(self, new: Undoing | None, growth: float) -> Undoing | None:
         """P follows the learning rate, so it may have grown as the updates have.

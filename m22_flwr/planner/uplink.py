@@ -130,7 +130,7 @@ def plan_sketch(
     hold = rounds_held(participation)
     first = c.QUALITY[quality] * c.MOST_NOISE / 2
     noise = price.noise(quality) or first
-    if hold > 1 and was_sketched:  # To end it costs each new node a layer, so that needs a clear P.
+    if was_sketched:  # Only a clear P ends that. The first probe is small, and so tells little.
         noise = max(noise, min(price.without_doubt().noise(quality) or first, first))
     quantizing = math.prod(1 + each * min(c.QUALITY[quality], 1) for each in c.SKETCH_NOISE)
     ratio = int(1 + noise / quantizing / price.remainder / min(hold, 2))

@@ -9,6 +9,7 @@ import pytest
 
 from m22_flwr import M22, PayloadError, decode
 from m22_flwr.bitstream.container import VERSION, unpack
+from m22_flwr.versions.grid import Grid
 from tests.codecs.fuzz import CASES, fuzz
 from tests.codecs.models import CODECS, label, small_update
 
@@ -71,8 +72,9 @@ def test_a_deflate_bomb_is_refused():
     [("payloads", 600), ("replies", 500), ("sketch", 150), ("blobs", 400), ("texts", 150)],
 )
 def test_mutants_with_a_valid_checksum_are_refused_or_read(kind, count):
+    for exponent in range(16):  # A process makes each grid's table once, whatever the model.
+        Grid(exponent).codes(np.zeros(1, "f4"), "", 0)
     outcomes, _, largest = fuzz(CASES[kind](), count)
     assert outcomes["refused"] > count / 4
     assert outcomes["decoded"] > count / 50
-    thresholds = 2.5e6 if kind == "blobs" else 0  # A grid's table, whatever the model.
-    assert largest < 64 * sum(tensor.nbytes for tensor in UPDATE.values()) + thresholds
+    assert largest < 64 * sum(tensor.nbytes for tensor in UPDATE.values())

@@ -94,6 +94,36 @@ def test_a_round_that_diverged_leaves_no_trace_once_it_is_rolled_back(clock):
     assert found[1] == pytest.approx(found[0], rel=0.02)
 
 
+def test_a_probe_shrinks_with_the_steps_so_that_it_cannot_drown_them():
+    seen = {}
+
+    def train(model, node, config):
+        seen[config["server-round"], node] = model["w"].copy()
+        return {"w": model["w"] + np.float32(1e-5) * TRUTH[::-1]}
+
+    federation = Federation("message", [Node(train), Node(train)])
+    federation.train(federation.wrap(federation.fedavg()), 3, {"w": TRUTH})
+    first, last = (np.std(seen[number, 1] - seen[number, 2]) for number in (1, 3))
+    assert first > 1e-3
+    assert last < 1e-4
+
+
+def test_uniform_weights_as_torch_draws_them_are_sketched_from_the_first_round():
+    def first_reply(weights):
+        def train(model, node, config):
+            return {"w": model["w"] + np.float32(1e-4) * np.tile(TRUTH, (4, 4))}
+
+        federation = Federation("message", [Node(train), Node(train)])
+        strategy = federation.wrap(federation.fedavg())
+        federation.train(strategy, 1, {"w": weights.astype("f4")})
+        return strategy.ledger[0].payload_bytes
+
+    rng = np.random.default_rng(2)
+    uniform, normal = rng.uniform(-1, 1, (800, 800)) / 10, rng.normal(size=(800, 800)) / 17
+    assert first_reply(uniform) == pytest.approx(first_reply(normal), rel=0.1)
+    assert first_reply(normal.clip(-0.1, 0.1)) > 2 * first_reply(normal)
+
+
 def test_variances_inside_one_flat_array_stay_positive():
     variances = np.geomspace(0.02, 1, 64, dtype="f4")
 

@@ -55,10 +55,20 @@ def test_a_clear_change_of_p_is_believed_at_once_however_precise_the_past_was():
 
 
 def test_older_rounds_fade():
-    before = Price(undoing=Undoing(0, 0.1), agreement=0)
+    before = Price(undoing=Undoing(0, 0.1), agreement=0, agreement_weight=1)
     after = before.after(Reading(undoing=Undoing(0.2, 0.1), agreement=1, gain=1, remainder=None))
     assert after.undoing.share == pytest.approx(0.2 / (1 + c.MEMORY))
-    assert after.agreement == pytest.approx(1 - c.MEMORY)
+    assert after.agreement == pytest.approx(1 / (1 + c.MEMORY))
+
+
+def test_the_tiny_steps_that_end_a_schedule_hardly_change_the_agreement():
+    price = Price()
+    for agreement, size in [(0.3, 1), (0.3, 1), (-2, 0.1)]:
+        sizes = {"w": size}
+        price = price.after(
+            Reading(undoing=None, agreement=agreement, gain=1, remainder=None, sizes=sizes)
+        )
+    assert price.agreement == pytest.approx(0.3, abs=0.02)
 
 
 def test_only_replies_that_are_averaged_share_the_noise_of_their_mean():
@@ -88,6 +98,14 @@ def test_the_ratio_spends_the_noise_on_what_the_factors_leave():
     assert sketch(price).ratios == {"body": 5}
     assert sketch(replace(price, remainder=0.5)).ratios == {"body": 9}
     assert sketch(allowing(4.2)) is None
+
+
+def test_only_a_clear_p_ends_a_sketch():
+    def goes_on(undoing):
+        return plan_sketch("normal", Price(undoing=undoing), LARGE, 1, was_sketched=True)
+
+    assert goes_on(Undoing(0.0026, 0.0022))
+    assert not goes_on(Undoing(0.0046, 0.0002))
 
 
 def test_a_model_of_small_tensors_is_not_sketched():

@@ -69,6 +69,17 @@ def test_a_variance_keeps_its_relative_precision():
     assert np.mean(found[:-1] / variances[:-1]) == pytest.approx(1, abs=0.002)
 
 
+@pytest.mark.parametrize("size", [8, 124, 1e5])
+def test_wide_codes_with_outliers_come_back_at_about_their_entropy(size):
+    codes, writer = np.rint(normal(0, 50_000, size)).astype(np.int32), StepWriter()
+    codes[[3, 999]] = 2**23, -(2**23)
+    writer.array(codes)
+    sections = writer.finish()
+    assert np.array_equal(StepReader(sections).array(codes.shape), codes)
+    entropy = np.log2(size * np.sqrt(2 * np.pi * np.e))
+    assert 8 * sum(map(len, sections)) / len(codes) < entropy + 0.08
+
+
 def test_bounds_hold():
     found = rounded(VALUES.clip(-0.3, 0.3), Grid(-2, bounds=(-0.3, 0.3)))
     assert (found.min(), found.max()) == (-0.3, 0.3)

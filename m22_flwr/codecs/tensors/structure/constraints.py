@@ -155,16 +155,20 @@ def bounds_of(tensor: Array, low: float, high: float) -> tuple[float, float] | N
         return 0.0, 1.0
     if low < 0 >= high:
         return float(np.finfo(np.float32).min), 0.0
-    seen = sample(tensor, _SAMPLE)
-    # Clipping and squashing leave many values at the end of the range, where others have few.
-    margin = (high - low) / 64
-    crowds = (
-        np.count_nonzero(seen >= high - margin),
-        low and np.count_nonzero(seen <= low + margin),
-    )
-    if max(crowds) > 2 + len(seen) // 128:
+    seen, width = sample(tensor, _SAMPLE), high - low
+    if _crowds(high - seen, width) or (low and _crowds(seen - low, width)):
         return _inward(low, 1), _inward(high, -1)
     return (-1.0, 1.0) if low >= -1 and high <= 1 and min(-low, high) > 0.9 else None
+
+
+def _crowds(distances: Array, width: float) -> bool:
+    """Whether values pile up at an end of their range, as clipping and squashing make them.
+
+    Uniform weights, which torch draws by default, are no denser there than further in.
+    """
+    at_end, near_end = (int(np.count_nonzero(distances <= width * s)) for s in (1 / 64, 1 / 4))
+    further_in = (near_end - at_end) / 15
+    return at_end > 2 + max(len(distances) // 128, 2.5 * further_in)
 
 
 def _inward(bound: float, direction: int) -> float:
