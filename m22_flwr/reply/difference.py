@@ -127,6 +127,8 @@ def _narrowest(values: Array) -> np.dtype[Any]:
     """The dtype of the fewest bits that holds these values."""
     if values.itemsize == 2:
         return values.dtype
+    if values.dtype == np.float32 and (values.view(np.uint32) & 0x1FFF).any():
+        return values.dtype  # Neither 16-bit type has these bits.
     with np.errstate(all="ignore"):
         single = values.astype(np.float32)
         if not np.array_equal(single, values):

@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,8 @@ class Extent(NamedTuple):
             lows.append(block.min())
             highs.append(block.max())
             zeros += int(np.count_nonzero(block == 0))
-        return cls(float(np.min(lows)), float(np.max(highs)), zeros / tensor.size)
+        low, high = reduce(np.minimum, lows), reduce(np.maximum, highs)
+        return cls(float(low), float(high), zeros / tensor.size)
 
 
 def layout(model: Tensors) -> dict[str, tuple[int, ...]]:
@@ -154,6 +155,8 @@ def head(tensor: Tensor, count: int) -> Array:
 
 def sample(tensor: Array, count: int) -> Array:
     """Up to `count` values, evenly spread, and in time with no row length."""
+    if tensor.size <= count:
+        return tensor.flatten()
     places = _places(tensor.size, count)
     values: Array = tensor.take(places) if tensor.flags.c_contiguous else tensor.flat[places]
     return values
@@ -168,6 +171,4 @@ def finite_sample(tensor: Array, count: int) -> Array:
 
 @lru_cache(maxsize=512)
 def _places(size: int, count: int) -> Array:
-    if size <= count:
-        return np.arange(size)
     return (np.arange(count) * _GOLDEN % 1 * size).astype(np.int64)

@@ -81,10 +81,9 @@ class _Group:
         self.statistic = statistic
         self.refinement = 0
         # A pool has no mean to send: one vector's shift must not move the others.
-        self.mean = float(self.values.mean()) if centred else 0.0
-        spread = max(
-            math.sqrt(np.mean((self.values - self.mean) ** 2)), abs(self.mean) / _MEAN_OVER_SPREAD
-        )
+        self.mean = float(self.values.sum()) / len(values) if centred else 0.0
+        deviation = math.sqrt(np.square(self.values - self.mean).sum() / len(values))
+        spread = max(deviation, abs(self.mean) / _MEAN_OVER_SPREAD)
         self.spread = max(round(2 * math.log2(spread)), _LEAST_SPREAD) if spread else None
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import count
+from functools import partial
 from typing import Any, TypeVar, cast, final
 
 import numpy as np
@@ -58,7 +58,7 @@ class M22Client(NumPyClient):
         self.context = context
         self._base = base
         self._turn: Turn | None = None
-        #: The model that a blob has brought, as it lies in Flower's own bytes.
+        #: The model of a `fit`, where `to_client` has read it without Flower's slow parser.
         self._received: Tensors | None = None
 
     def fit(
@@ -73,8 +73,8 @@ class M22Client(NumPyClient):
         given = {str(index): typed(tensor) for index, tensor in enumerate(parameters)}
         start = turn.begin(self._received or given)
         # Many clients train in place, so they never get the arrays that the update is taken from.
-        own = given.values() if start is self._received else (t.copy() for t in start.values())
-        arrays, examples, metrics = self.client.fit(list(own), config)
+        own = [tensor.copy("K") for tensor in start.values()]
+        arrays, examples, metrics = self.client.fit(own, config)
 
         payload = turn.finish({str(index): typed(np.asarray(t)) for index, t in enumerate(arrays)})
         if payload is None:
@@ -104,7 +104,7 @@ class M22Client(NumPyClient):
         wrapped, compressing = self.client.to_client(), super().to_client()
 
         def fit(_: Client, ins: FitIns) -> FitRes:
-            result: FitRes = self._with_model(compressing.fit, ins)
+            result: FitRes = self._with_model(partial(self._fit, compressing), ins)
             tensors = {str(index): data for index, data in enumerate(result.parameters.tensors)}
             payload = wire.payload_in(tensors, wire.NUMPY_STYPE)
             if payload is None:
@@ -119,6 +119,15 @@ class M22Client(NumPyClient):
         wrapped.__class__ = type(kind.__name__, (kind,), own)
         return wrapped
 
+    def _fit(self, compressing: Client, ins: FitIns) -> FitRes:
+        if wire.CONFIG_KEY not in ins.config:
+            return compressing.fit(ins)
+        self._received = {str(i): npy.view(data) for i, data in enumerate(ins.parameters.tensors)}
+        try:
+            return compressing.fit(replace(ins, parameters=Parameters([], wire.NUMPY_STYPE)))
+        finally:
+            self._received = None
+
     def _with_model(self, call: Callable[[Ins], Res], ins: Ins) -> Res:
         """`call` with a whole model."""
         if ins.parameters.tensor_type != wire.MODEL_STYPE:
@@ -129,12 +138,11 @@ class M22Client(NumPyClient):
         try:
             model = turn.receive(b"".join(ins.parameters.tensors))
             whole = Parameters(list(map(npy.to_npy, model.values())), wire.NUMPY_STYPE)
-            self._received = dict(zip(map(str, count()), model.values(), strict=False))
             result = call(replace(ins, parameters=whole))
         except RefusedError as error:
             return cast(Res, refused_result(error, is_fit=is_fit))
         finally:
-            self._turn = self._received = None
+            self._turn = None
         receipt = int(turn.receipt() or 0)
         return replace(result, metrics={**result.metrics, wire.RECEIPT_KEY: receipt})
 

@@ -166,9 +166,11 @@ def _crowds(distances: Array, width: float) -> bool:
 
     Uniform weights, which torch draws by default, are no denser there than further in.
     """
-    at_end, near_end = (int(np.count_nonzero(distances <= width * s)) for s in (1 / 64, 1 / 4))
-    further_in = (near_end - at_end) / 15
-    return at_end > 2 + max(len(distances) // 128, 2.5 * further_in)
+    at_end = int(np.count_nonzero(distances <= width / 64))
+    if at_end <= 2 + len(distances) // 128:
+        return False
+    further_in = (int(np.count_nonzero(distances <= width / 4)) - at_end) / 15
+    return at_end > 2 + 2.5 * further_in
 
 
 def _inward(bound: float, direction: int) -> float:
