@@ -43,7 +43,7 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "figure-4": partial(paper.panel_table, "figure-4", ""),
     "figure-5-resnet18": partial(paper.panel_table, "figure-5", "ResNet18"),
     "figure-5-vgg16": partial(paper.panel_table, "figure-5", "VGG16"),
-    "figure-3-all-images": partial(paper.panel_table, "figure-3-all-images", ""),
+    "figure-3-adam": partial(paper.panel_table, "figure-3-adam", ""),
     "three-seeds": partial(paper.panel_table, "three-seeds", ""),
 }
 

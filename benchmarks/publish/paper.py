@@ -18,11 +18,11 @@ _SHOWN = {
     ("figure-4", ""): (_EARLY, _LATE, _PER_BIT, _STEP),
     ("figure-5", "ResNet18"): (_LATE, _BITS, _PER_BIT),
     ("figure-5", "VGG16"): (_EARLY, _LATE, _BITS, _PER_BIT),
-    ("figure-3-all-images", ""): (_LATE, _BITS, _PER_BIT, _STEP),
+    ("figure-3-adam", ""): (_LATE, _PER_BIT, _STEP),
     ("three-seeds", ""): (_LATE,),
 }
 #: These panels share the runs of `_REFERENCES` with the panel at 332k, whose table has them.
-_REPEATING = {("figure-3", "996k"), ("figure-4", ""), ("three-seeds", "")}
+_REPEATING = {("figure-3", "996k"), ("figure-4", "")}
 _REFERENCES = ("Uncompressed", "Adaptive()")
 
 
