@@ -34,7 +34,7 @@ class Receipt(IntFlag):
 
 @dataclass(frozen=True)
 class Refusal:
-    """A node's answer in place of running its app: it cannot build its model, or was only asked."""
+    """A node's answer in place of running its app: it has no model, is late, or was only asked."""
 
     #: The name of the blob, if that could be read.
     blob: int | None = None
@@ -46,6 +46,8 @@ class Refusal:
     #: The name of the version that it holds, or 0.
     held: int = 0
     protocol: object = PROTOCOL
+    #: It has built the model, but by its clock the round is over.
+    is_late: bool = False
 
     def to_text(self) -> str:
         return json.dumps(asdict(self), separators=(",", ":"))
@@ -63,6 +65,7 @@ class Refusal:
                 bool(fields["is_lasting"]),
                 int(fields.get("held", 0)),
                 fields.get("protocol", UNSTATED),
+                bool(fields.get("is_late")),
             )
         except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
             return cls(cause="its refusal cannot be read")

@@ -31,6 +31,8 @@ class Instructions:
     policy: Policy
     #: Under `Adaptive`. The node then works the codec's rate out by itself.
     noise: NoisePlan | None = None
+    #: In seconds since 1970: when the server stops waiting for the reply.
+    end: int | None = None
 
     def budget(self, values: int) -> int | None:
         """The most bytes for a reply of so many values, apart from what may come on top."""
@@ -53,6 +55,7 @@ class Instructions:
             "ceiling": self.policy.max_rate,
             "structure": self.policy.keeps_structure,
             "noise": self.noise and [float(f"{each:.3g}") for each in asdict(self.noise).values()],
+            "end": self.end,
         }
         fields |= {key: value for key, value in optional.items() if value}
         return json.dumps(fields, separators=(",", ":"), default=np.generic.item)
@@ -83,6 +86,7 @@ class Instructions:
                 feedback=feedback,
                 policy=policy,
                 noise=NoisePlan(*fields["noise"]) if "noise" in fields else None,
+                end=int(fields["end"]) if "end" in fields else None,
             )
         except SettingsError:
             raise

@@ -1,5 +1,6 @@
 """One message on a node: catch up, let the app run, and encode its reply."""
 
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Protocol
@@ -66,6 +67,7 @@ class Turn:
                 staged = self._state.stage_version(cache.to_arrays(version))
                 version = version if staged is None else cache.from_arrays(staged)
             self._names = blob.name, blob.held
+            self._refuse_if_late(blob)
             return self._built(version, is_exact=blob.is_exact)
         except (PayloadError, SettingsError) as error:
             log_traceback(error)
@@ -100,6 +102,15 @@ class Turn:
         name, held = self._names
         is_kept = name == held or self._state.commit_version(name)
         return Receipt(Receipt.KEPT * is_kept | Receipt.HAS_BASE * (self._base is not None))
+
+    def _refuse_if_late(self, blob: Blob) -> None:
+        """Keep the version all the same, since the server's next message builds on it."""
+        end = self._instructions and self._instructions.end
+        if end and time.time() > end:
+            self.receipt()
+            cause, held = "its round was over when the model arrived", self._state.version_name()
+            logger.info("M22: this node does not run the app: %s.", cause)
+            raise RefusedError(Refusal(blob.name, cause, held=held, is_late=True))
 
     def _built(self, version: Model, *, is_exact: bool) -> Tensors:
         """The arrays for the app, with a probe if the plan asks for one."""

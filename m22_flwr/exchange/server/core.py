@@ -8,8 +8,10 @@ An adapter calls, for each phase of a round:
     close      when no more are awaited
 """
 
+import math
 import secrets
 import threading
+import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -257,8 +259,10 @@ class Exchange:
 
     def _note_unanswered(self) -> None:
         for transfer in self.table:
-            if delivery := transfer.tries[-1].delivery:
-                self.downlink.holdings.miss(transfer.node, delivery)
+            attempt = transfer.tries[-1]
+            if attempt.delivery and not attempt.is_missed:
+                self.downlink.holdings.miss(transfer.node, attempt.delivery, may_arrive=True)
+            attempt.is_missed = True
 
     def _follow(
         self,
@@ -363,4 +367,11 @@ class Exchange:
             feedback=feedback,
             policy=plan.policy,
             noise=plan.noise,
+            end=self._end_of(transfer),
         )
+
+    def _end_of(self, transfer: Transfer) -> int | None:
+        left = self.table.time_left([transfer])
+        if left is None or self.downlink.holdings[transfer.node].has_wrong_clock:
+            return None
+        return math.ceil(time.time() + left) if transfer.expires else None

@@ -106,7 +106,7 @@ class Downlink:
         """An inquiry for a node that may have a base, or else what `serve` gives."""
         self.advance(model, node)
         holding = self.holdings[node]
-        is_new = holding.base is None and holding.version is None
+        is_new = holding.base is None and holding.expected is None
         may_gain = is_new and holding.reads is not Reads.ARRAYS and self._asks_for_bases
         if may_gain and float_count(self._listing.layout) > LEAST_BYTES:
             return self.inquiry(self._listing)
@@ -126,8 +126,8 @@ class Downlink:
             return None
         self.advance(model, node)
         setting = planner.downlink_setting(planner.situation.round, node, model.arrays)
-        keep = keeps_version(planner.situation, planner.last_round) or holding.version is not None
-        key = repr(setting), holding.version, holding.base or None, keep
+        keep = keeps_version(planner.situation, planner.last_round) or holding.expected is not None
+        key = repr(setting), holding.expected, holding.base or None, keep
         if key not in self._made:
             self._made[key] = self._make(holding, setting, keep=keep)
         return self._made[key]
@@ -145,7 +145,7 @@ class Downlink:
 
     def _make(self, holding: Holding, setting: Adaptive | Codec, *, keep: bool) -> Delivery:
         """A step to the published model. Under a codec, or above a cap, a coded change instead."""
-        held, base = holding.version, holding.base or frozenset()
+        held, base = holding.expected, holding.base or frozenset()
         is_exact = isinstance(setting, Codec) and setting.lossless
         cap = setting.max_rate if isinstance(setting, Adaptive) else None
         codec = M22Plus(rate=cap) if cap else None if is_exact else setting
@@ -232,6 +232,7 @@ class Downlink:
             name=version.name,
             blob=blob.pack(),
             listed=tuple(listing.layout),
+            held=blob.held,
             version=version,
             keep=keep,
         )

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -20,6 +20,8 @@ CAP_VARIABLE = "M22_SERVER_MB"
 _MOST_MODELS, _LEAST_CAP = 2, 2**30
 # Tensors of zeros or ones match by chance. A base with less than this share is none.
 _LEAST_BASE = 0.01
+# Of the versions that a silent node may hold, the server keeps so many.
+_MOST_UNCONFIRMED = 2
 
 
 class Reads(Enum):
@@ -39,6 +41,8 @@ class Delivery:
     blob: bytes
     #: The tensors of a base that it lists.
     listed: tuple[str, ...] = ()
+    #: The name of the version that it builds on, or 0.
+    held: int = 0
     #: What the node gets, and whether it is to keep that.
     version: Version | None = None
     keep: bool = False
@@ -51,11 +55,29 @@ class Holding:
     reads: Reads = Reads.UNKNOWN
     #: How often only plain arrays have worked.
     strikes: int = 0
-    #: The version that it has confirmed, and one that was sent since and may have arrived.
+    #: The version that it has confirmed, and those that were sent since and may have arrived.
     version: Version | None = None
-    sent: Version | None = None
+    unconfirmed: list[Version] = field(default_factory=list)
+    #: The last of those, if its message may still be waiting in the node's queue.
+    on_its_way: Version | None = None
     #: The tensors of the initial model that it has on its own. None until it is asked.
     base: frozenset[str] | None = None
+    #: It has taken a round for over that was not, so it is no longer told when rounds end.
+    has_wrong_clock: bool = False
+
+    @property
+    def expected(self) -> Version | None:
+        """What it will hold when the next message reaches it. A node takes them in their order."""
+        return self.on_its_way or self.version
+
+    @property
+    def versions(self) -> list[Version]:
+        return [each for each in (self.version, *self.unconfirmed) if each]
+
+    def forget(self, versions: Collection[Version]) -> None:
+        self.version = None if self.version in versions else self.version
+        self.on_its_way = None if self.on_its_way in versions else self.on_its_way
+        self.unconfirmed = [each for each in self.unconfirmed if each not in versions]
 
 
 class Holdings:
@@ -78,7 +100,7 @@ class Holdings:
 
     def versions(self) -> list[Version]:
         """Those that nodes may hold, the newest first."""
-        held = {v for each in self._by_node.values() for v in (each.version, each.sent) if v}
+        held = {version for each in self._by_node.values() for version in each.versions}
         return sorted(held, key=lambda version: -version.number)
 
     def trim(self, initial: Tensors) -> None:
@@ -106,9 +128,9 @@ class Holdings:
             self._once.log("not kept", logging.WARNING, text, node)
         holding, receipt = self[node], receipt or Receipt(0)
         holding.reads = Reads.BLOBS
-        holding.version = delivery.version if Receipt.KEPT in receipt else None
-        if holding.sent is delivery.version:
-            holding.sent = None
+        if built := delivery.version:
+            holding.forget([each for each in holding.versions if each.number <= built.number])
+        holding.version = built if Receipt.KEPT in receipt else None
         if Receipt.HAS_BASE in receipt:
             self.has_bases = True
 
@@ -121,22 +143,27 @@ class Holdings:
             holding.base = self._recognised(node, {n for n, flag in flags if flag == "1"}, refusal)
             self.has_bases = self.has_bases or refusal.base is not None
         if delivery.way != "inquiry":
-            # Its last reply may have been lost, after it had kept the version that was sent.
-            has_moved_on = holding.sent is not None and holding.sent.name == refusal.held
-            holding.version, holding.sent = holding.sent if has_moved_on else None, None
+            # A copy of the very version that the blob built on must be damaged.
+            named = (
+                each for each in holding.versions if each.name == refusal.held != delivery.held
+            )
+            holding.version, holding.on_its_way = next(named, None), None
             level = logging.WARNING if refusal.is_lasting else logging.INFO
             text = "M22: node %d is sent the model again: %s"
             self._once.log((delivery.way, level), level, text, node, cause)
 
-    def miss(self, node: int, delivery: Delivery) -> None:
+    def miss(self, node: int, delivery: Delivery, *, may_arrive: bool) -> None:
         """No answer has told what became of this delivery."""
-        if delivery.keep and delivery.version is not self[node].version:
-            self[node].sent = delivery.version
+        if not (delivery.keep and delivery.version):
+            return
+        holding = self[node]
+        earlier = [each for each in holding.unconfirmed if each is not delivery.version]
+        holding.unconfirmed = [*earlier, delivery.version][-_MOST_UNCONFIRMED:]
+        holding.on_its_way = delivery.version if may_arrive else None
 
     def _forget(self, versions: set[Version], cap: float) -> None:
         for holding in self._by_node.values():
-            holding.version = None if holding.version in versions else holding.version
-            holding.sent = None if holding.sent in versions else holding.sent
+            holding.forget(versions)
         text = (
             "M22: the server may hold %.0f MB of older versions of the model, and that is used up. "
             "Nodes that were away for long are sent more bytes. Set the environment variable "

@@ -29,6 +29,8 @@ class Try:
     size: int
     #: Gives the message's id, which a grid sets when it sends.
     message_id: Callable[[], str] = str
+    #: Whether a later phase has begun with no answer to it.
+    is_missed: bool = False
 
     @property
     def way(self) -> str:
@@ -41,7 +43,7 @@ class Try:
 
 @dataclass(kw_only=True, eq=False)
 class Transfer:
-    """One message and its reply, with all tries. An adapter gives the fields up to `original`."""
+    """One message and its reply, with all tries. An adapter gives the fields up to `expires`."""
 
     node: int
     kind: str
@@ -53,6 +55,8 @@ class Transfer:
     max_norm: float | None = None
     #: The message in the adapter's own terms.
     original: object = None
+    #: Whether nothing would read a reply that comes after the deadline.
+    expires: bool = False
     #: On the monotonic clock. No try is sent after it.
     deadline: float | None = None
     #: Its place among the round's messages, which unlike a node's id is the same in each run.

@@ -1,6 +1,8 @@
 """What follows an answer: the end of its transfer, or which try comes next.
 
 the node says                   what follows
+nothing: the SuperLink does     the end: the node is gone, or its message has expired
+its round is over               if there is time for a try, its clock is wrong: one with no end
 it has another protocol         the end: the error names both versions
 it lacks a version or a base    a blob that builds on what it has; in the end, plain arrays
 an error, and it has M22        the end: the error is the app's own
@@ -10,10 +12,12 @@ a reply with no sign of M22     plain arrays, as it was made without the model
 """
 
 import logging
+from dataclasses import replace
 from enum import Enum, auto
 
-from m22_flwr.exchange.server.holdings import Holdings, Reads
-from m22_flwr.exchange.server.table import Answer, Transfer
+from m22_flwr.exchange.answers import Receipt, Refusal
+from m22_flwr.exchange.server.holdings import Delivery, Holdings, Reads
+from m22_flwr.exchange.server.table import Answer, Table, Transfer
 from m22_flwr.log import Once
 from m22_flwr.protocol import mismatch
 
@@ -39,6 +43,8 @@ class Tries:
     def after(self, transfer: Transfer, answer: Answer) -> Next:
         delivery, node = transfer.tries[-1].delivery, transfer.node
         if answer.is_final:
+            if delivery:
+                self._holdings.miss(node, delivery, may_arrive=False)
             is_first_inquiry = len(transfer.tries) == 1 and transfer.tries[0].is_inquiry
             return Next.BLOB if is_first_inquiry else Next.END
         if delivery is None:
@@ -50,6 +56,8 @@ class Tries:
         if answer.refusal and (text := mismatch(node=answer.refusal.protocol)):
             answer.error, transfer.unexplained = text, None
             return Next.END
+        if answer.refusal and answer.refusal.is_late:
+            return self._after_lateness(transfer, delivery, answer.refusal)
         if answer.refusal is not None:
             self._holdings.refuse(node, delivery, answer.refusal)
             if transfer.unexplained:
@@ -69,6 +77,20 @@ class Tries:
             return Next.END
         transfer.unexplained = answer
         return Next.INQUIRY
+
+    def _after_lateness(self, transfer: Transfer, delivery: Delivery, refusal: Refusal) -> Next:
+        is_kept = refusal.held == delivery.name
+        self._holdings.confirm(transfer.node, delivery, Receipt.KEPT if is_kept else None)
+        instructions = transfer.instructions
+        if not (instructions and instructions.end and Table.time_left([transfer])):
+            return Next.END
+        self._holdings[transfer.node].has_wrong_clock = True
+        transfer.instructions = replace(instructions, end=None)
+        text = (
+            "M22: the clock of node %d is ahead of the server's, so it may train after a timeout."
+        )
+        self._once.log("clock", logging.WARNING, text, transfer.node)
+        return Next.BLOB
 
     def _after_plain(self, transfer: Transfer, answer: Answer) -> None:
         transfer.unexplained = None

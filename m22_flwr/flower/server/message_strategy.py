@@ -82,9 +82,13 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
             self._global_tensors = wire.record_bytes(arrays)
             break
         self._messages.aggregation, self._messages.named_round = self._aggregation, None
-        start = self.strategy.start if introspection.has_own_loop(self.strategy) else super().start
+        self._messages.expire = not introspection.has_own_loop(self.strategy)
+        start = super().start if self._messages.expire else self.strategy.start
         named = {key: self._compressing(value) for key, value in kwargs.items()}
-        result = start(*map(self._compressing, args), **named)
+        try:
+            result = start(*map(self._compressing, args), **named)
+        finally:
+            self._messages.expire = False
         watch.end()
         # Flower leaves these empty if no round succeeded, and users save them as the final model.
         if isinstance(result, Result) and not result.arrays:

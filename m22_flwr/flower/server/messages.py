@@ -32,6 +32,8 @@ class Messages:
         self.exchange = exchange
         self.aggregation = Aggregation.UNKNOWN
         self.sums = False
+        #: Whether the caller is Flower's own loop, which never reads a reply after its timeout.
+        self.expire = False
         self.weight_key = "num-examples"
         #: The round of the next messages, where a strategy has said.
         self.named_round: int | None = None
@@ -149,6 +151,7 @@ class Messages:
             other_bytes=other,
             max_norm=introspection.clipping_norm(content.config_records.values()),
             original=make_message(message.metadata, content),
+            expires=self.expire,
         )
 
     def _count_round(self, kind: str, messages: Sequence[Message]) -> None:

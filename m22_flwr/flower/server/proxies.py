@@ -1,5 +1,6 @@
 """The `Strategy` API's instructions as transfers, and its results as answers. And the way back."""
 
+import re
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,10 @@ Ins: TypeAlias = FitIns | EvaluateIns
 Reply: TypeAlias = tuple[ClientProxy, Any] | BaseException
 # Flower's proxy has no other way to say that no reply came in time.
 _SILENT = "Expected one Message but got: 0"
+# And it passes on only the text of an error of the SuperLink's own.
+_UNREACHABLE = re.compile(
+    r"Message contains an Error \(reason: Error: (Reply Message|Message|Node) Unavailable"
+)
 # A workflow sends all its messages at once. Here each takes a thread, which only waits.
 _MOST_THREADS = 256
 
@@ -235,7 +240,7 @@ def error_text(failure: BaseException) -> str:
 
 def _is_unreachable(failure: BaseException) -> bool:
     error = _flowers_error(failure)
-    return error is not None and error.code in UNREACHABLE
+    return error.code in UNREACHABLE if error else bool(_UNREACHABLE.match(str(failure)))
 
 
 def _flowers_error(failure: BaseException) -> Error | None:
