@@ -42,7 +42,7 @@ install: $(INSTALLED)
 figures: $(INSTALLED)
 	$(BIN)/python -m benchmarks.publish
 	$(BIN)/python -m benchmarks.tasks plot codecs
-	$(BIN)/python -m benchmarks.tasks plot qualities --out results/0.1.0/tasks
+	$(BIN)/python -m benchmarks.tasks plot qualities
 	$(BIN)/m22 levels --out docs/figures
 	$(BIN)/m22 fits --redraw results/fits --out docs/figures
 	for table in $(wildcard results/*.csv); do \

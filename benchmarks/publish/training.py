@@ -19,8 +19,6 @@ _COLUMNS = (
 )
 _ONE_SEED_COLUMNS = tuple(each for each in _COLUMNS if each != "Plain loss")
 _MAIN_SUITES = "both-ways", "base"
-#: The folder of the suites that were last run with that release.
-_RELEASED = "0.1.0"
 
 
 def in_short(results: Path) -> str:
@@ -44,7 +42,7 @@ def tasks(results: Path) -> str:
 
 
 def long_run(results: Path) -> str:
-    return _table(_of(results / _RELEASED, "long"), _COLUMNS)
+    return _table(_of(results, "long"), _COLUMNS)
 
 
 def further_tasks(results: Path) -> str:
@@ -54,16 +52,14 @@ def further_tasks(results: Path) -> str:
 def qualities(results: Path) -> str:
     """A row for each task, with its gap in loss and its saving at "high" and at "low"."""
     cells: dict[str, dict[str, list[str]]] = defaultdict(dict)
-    for group in grouped(_of(results / _RELEASED, "high", "qualities")):
+    for group in grouped(_of(results, "high", "qualities")):
         if group.run.method != PLAIN:
             cells[group.run.task][links(group.run.method)[0].quality] = [
                 f"{group.loss_gap():+.2%}, {fmean(group.points_gained()):+.1f}",
                 f"{group.times_smaller():,.0f}",
             ]
     rows = [[task, *own["high"], *own.get("low", ["", ""])] for task, own in cells.items()]
-    high = [
-        g.loss_gap() for g in grouped(_of(results / _RELEASED, "high")) if g.run.method != PLAIN
-    ]
+    high = [g.loss_gap() for g in grouped(_of(results, "high")) if g.run.method != PLAIN]
     titles = "Task", "High: gap in loss, points", "Times smaller", "Low: gaps", "Times smaller"
     return table(titles, [*rows, ["Mean", f"{fmean(high):+.2%}", "", "", ""]])
 

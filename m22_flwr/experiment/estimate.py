@@ -30,7 +30,7 @@ _LARGE_VALUES = 4_000_000
 # The first model in round 1.
 _FIRST_BITS = 9.5
 # A factor on the bits of each message: for a small model, and for a large one.
-_QUALITY = {"high": (1.7, 3.7), "normal": (1.0, 1.0), "low": (0.6, 0.28)}
+_QUALITY = {"high": (1.5, 3.4), "normal": (1.0, 1.0), "low": (0.6, 0.28)}
 # Peaks of memory in models, and the bytes that each side has for any model.
 _NODE_MODELS, _SERVER_MODELS, _WORKING_BYTES = 2.6, 4.6, 35e6
 
