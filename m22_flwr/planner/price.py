@@ -12,6 +12,9 @@ from m22_flwr.planner import constants as c
 from m22_flwr.planner.gauge import Reading
 from m22_flwr.planner.probe import CLEAR, Undoing, pooled
 
+# A round that diverged counts as only so many times larger than the last, and is soon forgotten.
+_MOST_GROWTH = 4
+
 
 @dataclass(frozen=True, kw_only=True)
 class Price:
@@ -60,6 +63,7 @@ class Price:
         """Rounds count by their energy, so the tiny steps that end a schedule change little."""
         if new is None:
             return self
+        growth = min(max(growth, 1 / _MOST_GROWTH), _MOST_GROWTH)
         earlier = c.MEMORY * self.agreement_weight / growth**2
         agreement = (new + earlier * (self.agreement or 0)) / (1 + earlier)
         return replace(self, agreement=agreement, agreement_weight=1 + earlier)

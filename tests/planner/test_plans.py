@@ -61,14 +61,22 @@ def test_older_rounds_fade():
     assert after.agreement == pytest.approx(1 / (1 + c.MEMORY))
 
 
-def test_the_tiny_steps_that_end_a_schedule_hardly_change_the_agreement():
+def agreement_after(rounds):
     price = Price()
-    for agreement, size in [(0.3, 1), (0.3, 1), (-2, 0.1)]:
+    for agreement, size in rounds:
         sizes = {"w": size}
         price = price.after(
             Reading(undoing=None, agreement=agreement, gain=1, remainder=None, sizes=sizes)
         )
-    assert price.agreement == pytest.approx(0.3, abs=0.02)
+    return price.agreement
+
+
+def test_the_tiny_steps_that_end_a_schedule_hardly_change_the_agreement():
+    assert agreement_after([(0.3, 1), (0.3, 1), (-2, 0.1)]) == pytest.approx(0.3, abs=0.1)
+
+
+def test_the_agreement_of_a_round_that_diverged_is_forgotten():
+    assert agreement_after([(0.1, 1), (1, 300), *[(0.1, 1)] * 20]) == pytest.approx(0.1, abs=0.05)
 
 
 def test_only_replies_that_are_averaged_share_the_noise_of_their_mean():
