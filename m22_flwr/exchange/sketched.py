@@ -92,7 +92,8 @@ def _scaled(own: Coefficients, size: int, power: int) -> Coefficients:
 
 def _as_tensors(found: Mapping[str, Coefficients], pooled: Sequence[str]) -> dict[str, Array]:
     """The pools are matrices of one row, as the codec would take a vector for a bias."""
-    apart, tensors = found.keys() - set(pooled), {}
+    apart = found.keys() - set(pooled)
+    tensors: dict[str, Array] = {}
     for place, field in enumerate(Coefficients._fields):
         tensors |= {f"{field} of {name}": found[name][place] for name in apart}
         if pooled:

@@ -124,7 +124,7 @@ def _batches(
     # Pixels are stored with the channel last, so this view is channels-last with no copy.
     pixels = torch.from_numpy(ordered.pixels).to(device).permute(0, 3, 1, 2)
     labels = torch.from_numpy(ordered.labels).to(device)
-    for inputs, targets in zip(pixels.split(size), labels.split(size), strict=True):
+    for inputs, targets in zip(torch.split(pixels, size), torch.split(labels, size), strict=True):
         yield inputs.float().div_(255), targets
 
 
