@@ -26,7 +26,6 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "tasks-in-short": training.in_short,
     "tasks": training.tasks,
     "further-tasks": training.further_tasks,
-    "long-run": training.long_run,
     "qualities": training.qualities,
     "secure": training.secure,
     "node-round": speed.node_round,

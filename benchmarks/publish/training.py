@@ -18,7 +18,7 @@ _COLUMNS = (
     *("Bits up", "Bits down", "Times smaller"),
 )
 _ONE_SEED_COLUMNS = tuple(each for each in _COLUMNS if each != "Plain loss")
-_MAIN_SUITES = "both-ways", "base"
+_MAIN_SUITES = "both-ways", "base", "long"
 
 
 def in_short(results: Path) -> str:
@@ -39,10 +39,6 @@ def in_short(results: Path) -> str:
 
 def tasks(results: Path) -> str:
     return _table(_of(results, *_MAIN_SUITES), _COLUMNS)
-
-
-def long_run(results: Path) -> str:
-    return _table(_of(results, "long"), _COLUMNS)
 
 
 def further_tasks(results: Path) -> str:
