@@ -13,6 +13,10 @@ BUDGET = 0.01
 #: first round, which only the nodes' probes guard, gets half.
 MOST_NOISE = 32.0
 
+#: Rounds. Noise adds up over a run while progress levels off, so a longer run may have only as
+#: much noise in all as one of this length.
+SHORT_RUN = 12
+
 #: A reply's noise where nothing is known, or where the strategy may act on single replies. It
 #: lengthens an update by 2%.
 FAITHFUL_NOISE = 0.04

@@ -72,6 +72,11 @@ class Planner:
         downlink = "" if self.downlink is None else f", downlink={self.downlink!r}"
         return f"codec={self.codec!r}{downlink}"
 
+    @property
+    def rounds(self) -> int:
+        """The run's length. Where the API does not tell it, the run counts as half done."""
+        return max(self.last_round or 2 * self.situation.round, self.situation.round, 1)
+
     def override(self, quality: Quality | None) -> None:
         """Put `quality` in the place of that of each `Adaptive`. "exact" replaces any codec."""
         self.quality = quality
@@ -112,9 +117,9 @@ class Planner:
             return None
         free = {name: tensor for name, tensor in model.items() if self.rates.of(name) is None}
         if self.is_secure:
-            return secure.plan_sketch(up.quality, free, participation)
+            return secure.plan_sketch(up.quality, free, participation, self.rounds)
         return uplink.plan_sketch(
-            up.quality, self.price, free, participation, was_sketched=was_sketched
+            up.quality, self.price, free, participation, self.rounds, was_sketched=was_sketched
         )
 
     def uplink(
@@ -142,6 +147,7 @@ class Planner:
         noise = uplink.plan_noise(
             setting.quality,
             self.price,
+            self.rounds,
             averages=averages,
             probe=_probe_size(history) if history else 0.0,
             is_sketched=bool(history and history.plan and self.averages(setting)),

@@ -35,12 +35,13 @@ class Price:
         agreement = c.FIRST_AGREEMENT if self.agreement is None else self.agreement
         return 2 * c.BUDGET * c.QUALITY[quality] * min(max(agreement, c.LEAST_AGREEMENT), 1)
 
-    def noise(self, quality: str) -> float | None:
-        """The noise that the mean may have, or None until P is measured."""
+    def noise(self, quality: str, rounds: int = 1) -> float | None:
+        """The noise that the mean may have in each of so many rounds. None until P is measured."""
         if self.undoing is None:
             return None
-        factor = c.QUALITY[quality]
-        noise = min(self.allowance(quality) / self.undoing.most, factor * c.MOST_NOISE)
+        factor, priced = c.QUALITY[quality], self.allowance(quality) / self.undoing.most
+        lasting = max(priced * share_for_length(rounds), first_noise(quality, rounds))
+        noise = min(priced, lasting, factor * c.MOST_NOISE)
         return max(noise, min(factor, 1) * c.FAITHFUL_NOISE / 4)
 
     def without_doubt(self) -> "Price":
@@ -78,6 +79,16 @@ class Price:
         if old and new and abs(new.share - old.share) > CLEAR * (new.error + old.error):
             return new
         return pooled(filter(None, [old, new]))
+
+
+def first_noise(quality: str, rounds: int = 1) -> float:
+    """The noise in each of so many rounds, for as long as only the nodes' probes guard it."""
+    return c.QUALITY[quality] * c.MOST_NOISE / 2 * share_for_length(rounds)
+
+
+def share_for_length(rounds: int) -> float:
+    """The share of a short run's noise that each of so many rounds may have."""
+    return min(c.SHORT_RUN / rounds, 1)
 
 
 def _blended(old: float | None, new: float | None) -> float | None:

@@ -18,6 +18,7 @@ from m22_flwr.codecs.tensors.measures import is_tiny
 from m22_flwr.codecs.tensors.roles import running_statistics, split_vectors
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.planner import constants as c
+from m22_flwr.planner.price import share_for_length
 from m22_flwr.planner.uplink import Aggregation, layer_spacing, rounds_held
 from m22_flwr.versions.history import SketchPlan
 
@@ -107,10 +108,11 @@ def plan_secure(
     sizes: Mapping[str, float],
     margin: Margin,
     quality: Quality = "normal",
+    rounds: int = 1,
 ) -> SecurePlan:
     """`sizes` are from the last sums: a coarse tensor's root mean square, a fine one's peak."""
     whole = running_statistics(model)
-    ratios = _ratios(model, aggregation, rates, quality)
+    ratios = _ratios(model, aggregation, rates, quality, rounds)
     sizes = dict.fromkeys(set(whole) - ratios.keys(), FIRST_STATISTIC) | dict(sizes)
     if aggregation is Aggregation.PRIVATE:
         sizes = {}  # They are of sums without noise, and must not shape what is released.
@@ -130,9 +132,10 @@ def plan_secure(
     )
 
 
-def plan_sketch(quality: str, model: Layout, participation: float) -> SketchPlan | None:
+def plan_sketch(quality: str, model: Layout, participation: float, rounds: int) -> SketchPlan | None:
     """The sketches that go down as layers. They are among those of `plan_secure`."""
-    ratios = {name: _ratio(t.size, float_count(model), quality) for name, t in model.items()}
+    values = float_count(model)
+    ratios = {name: _ratio(like.size, values, quality, rounds) for name, like in model.items()}
     followed = {name: ratio for name, ratio in ratios.items() if ratio >= c.LEAST_RATIO - 1}
     hold, spacing = rounds_held(participation), layer_spacing(quality)
     return SketchPlan(ratios=followed, hold=hold, spacing=spacing) if followed else None
@@ -156,7 +159,7 @@ def margin_after(margin: Margin, fault: Fault | None, *, was_known: bool) -> Mar
 
 
 def _ratios(
-    model: Tensors, aggregation: Aggregation, rates: TensorRates, quality: Quality
+    model: Tensors, aggregation: Aggregation, rates: TensorRates, quality: Quality, rounds: int
 ) -> dict[str, int]:
     """The coarse tensors."""
     if aggregation is Aggregation.PRIVATE or is_tiny(model) or quality == "exact":
@@ -165,14 +168,14 @@ def _ratios(
     names = [name for name in split_vectors(floats)[0] if rates.of(name) is None]
     if aggregation is not Aggregation.MEAN:
         return dict.fromkeys(names, 1)
-    return {name: _ratio(model[name].size, float_count(model), quality) for name in names}
+    return {name: _ratio(model[name].size, float_count(model), quality, rounds) for name in names}
 
 
-def _ratio(size: int, values: int, quality: str) -> int:
-    """For a tensor of this `size` in a model of so many `values`."""
+def _ratio(size: int, values: int, quality: str, rounds: int) -> int:
+    """For a tensor of this `size`, in a model of so many `values` and a run of so many `rounds`."""
     factor = c.QUALITY[quality]
     if size >= c.SMALL_TENSOR and values >= LARGE_MODEL:
-        return max(round(factor * MOST_RATIO), 1)
+        return max(round(factor * MOST_RATIO * share_for_length(rounds)), 1)
     return min(1 + int(factor * math.sqrt(size / c.SMALL_TENSOR)), MOST_RATIO)
 
 

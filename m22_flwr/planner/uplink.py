@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 
 from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Layout
 from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.tensors.measures import is_tiny
 from m22_flwr.planner import constants as c
-from m22_flwr.planner.price import Price
+from m22_flwr.planner.price import Price, first_noise
 from m22_flwr.planner.probe import CLEAR, Undoing
 from m22_flwr.sketch.linear import MOST_RANK, sides
 from m22_flwr.versions.history import SketchPlan
@@ -83,17 +84,17 @@ def travels_exactly(settings: Adaptive, model: Layout) -> bool:
 
 
 def plan_noise(
-    quality: str, price: Price, *, averages: bool, probe: float, is_sketched: bool
+    quality: str, price: Price, rounds: int, *, averages: bool, probe: float, is_sketched: bool
 ) -> NoisePlan:
-    """`averages` if the strategy takes the mean. With a `probe`, nodes may check the plan."""
+    """For a run of so many `rounds`. With a `probe`, nodes may check the plan."""
     faithful = c.FAITHFUL_NOISE * min(c.QUALITY[quality], 1)
-    allowed = price.noise(quality)
+    allowed = price.noise(quality, rounds)
     if not averages or (allowed is None and not probe):
         return NoisePlan(noise=min(faithful, (allowed or faithful) / price.gain))
     if allowed is not None and not is_sketched:
         return NoisePlan(noise=min(allowed / price.gain, c.QUALITY[quality] * c.MOST_NOISE))
     quantized = min(c.SKETCH_NOISE[0] * min(c.QUALITY[quality], 1) / price.gain, 1)
-    first = c.QUALITY[quality] * (c.MOST_NOISE / 2 if is_sketched else 1)
+    first = first_noise(quality) if is_sketched else c.QUALITY[quality]
     return NoisePlan(
         noise=min(quantized, c.SKETCH_NOISE[0]) if is_sketched else first,
         sketch_noise=quantized if is_sketched else 0,
@@ -120,23 +121,25 @@ def tolerance(quality: str, price: Price) -> float:
 
 
 def plan_sketch(
-    quality: str, price: Price, model: Layout, participation: float, *, was_sketched: bool
+    quality: str,
+    price: Price,
+    model: Layout,
+    participation: float,
+    rounds: int,
+    *,
+    was_sketched: bool,
 ) -> SketchPlan | None:
     """None if a sketch would save little. The first round offers one, and the nodes' probes decide.
 
-    A sketch of ratio F adds F − 1 times the energy that low-rank factors leave to it as noise, and
-    quantizing it adds more. A held one adds that in step from round to round, and so gets half.
+    The price decides whether there is a sketch. A run of many `rounds` then gets a lower ratio.
     """
-    hold = rounds_held(participation)
-    first = c.QUALITY[quality] * c.MOST_NOISE / 2
-    noise = price.noise(quality) or first
-    if was_sketched:  # Only a clear P ends that. The first probe is small, and so tells little.
-        noise = max(noise, min(price.without_doubt().noise(quality) or first, first))
-    quantizing = math.prod(1 + each * min(c.QUALITY[quality], 1) for each in c.SKETCH_NOISE)
-    ratio = int(1 + noise / quantizing / price.remainder / min(hold, 2))
-    large = sketchable(model)
+    hold, large = rounds_held(participation), sketchable(model)
+    ratio_in = partial(_ratio, quality, price, hold, was_sketched=was_sketched)
     is_most = float_count(large) >= (1 - 1 / c.LEAST_RATIO) * float_count(model)
-    if not (large and is_most) or ratio < c.LEAST_RATIO - was_sketched:
+    if not (large and is_most) or ratio_in(1) < c.LEAST_RATIO - was_sketched:
+        return None
+    is_only_for_the_first_round = price.undoing is None and hold == 1
+    if (ratio := ratio_in(1 if is_only_for_the_first_round else rounds)) == 1:
         return None
     return SketchPlan(
         ratios=dict.fromkeys(large, ratio),
@@ -169,6 +172,19 @@ def rounds_held(participation: float) -> int:
 def layer_spacing(quality: str) -> float:
     """Rounding to a spacing Δ adds Δ² / 12."""
     return math.sqrt(12 * c.SKETCH_NOISE[1] * min(c.QUALITY[quality], 1))
+
+
+def _ratio(quality: str, price: Price, hold: int, rounds: int, *, was_sketched: bool) -> int:
+    """A sketch of ratio F adds F − 1 times the energy that low-rank factors leave to it as noise.
+
+    Quantizing it adds more. A held one adds that in step from round to round, and so gets half.
+    """
+    first = first_noise(quality, rounds)
+    noise = price.noise(quality, rounds) or first
+    if was_sketched:  # Only a clear P ends that. The first probe is small, and so tells little.
+        noise = max(noise, min(price.without_doubt().noise(quality, rounds) or first, first))
+    quantizing = math.prod(1 + each * min(c.QUALITY[quality], 1) for each in c.SKETCH_NOISE)
+    return int(1 + noise / quantizing / price.remainder / min(hold, 2))
 
 
 def _rank(shape: tuple[int, ...], ratio: int) -> int:

@@ -9,6 +9,7 @@ from m22_flwr import Adaptive, SettingsError
 from m22_flwr.bitstream.layout import placeholder
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.planner import constants as c
+from m22_flwr.planner import secure
 from m22_flwr.planner.downlink import Spacings
 from m22_flwr.planner.gauge import Reading
 from m22_flwr.planner.price import Price
@@ -81,7 +82,7 @@ def test_the_agreement_of_a_round_that_diverged_is_forgotten():
 
 def test_only_replies_that_are_averaged_share_the_noise_of_their_mean():
     def noise(price, averages):
-        return plan_noise("normal", price, averages=averages, probe=0, is_sketched=False).noise
+        return plan_noise("normal", price, 1, averages=averages, probe=0, is_sketched=False).noise
 
     assert noise(allowing(1, gain=1 / 4), averages=True) == pytest.approx(4)
     assert noise(allowing(1, gain=1 / 4), averages=False) == c.FAITHFUL_NOISE
@@ -89,7 +90,7 @@ def test_only_replies_that_are_averaged_share_the_noise_of_their_mean():
 
 
 def test_a_node_sets_a_sketch_aside_if_its_own_probe_speaks_against_it():
-    plan = plan_noise("normal", Price(), averages=True, probe=0.01, is_sketched=True)
+    plan = plan_noise("normal", Price(), 1, averages=True, probe=0.01, is_sketched=True)
     assert plan.sketch_noise
     assert plan.checked(Undoing(0, 1e-6)) == plan
     for probed in (Undoing(0.9, 0.01), Undoing(0, 1), None):
@@ -97,8 +98,8 @@ def test_a_node_sets_a_sketch_aside_if_its_own_probe_speaks_against_it():
         assert (checked.sketch_noise, checked.noise) == (0, c.FAITHFUL_NOISE)
 
 
-def sketch(price, model=LARGE, participation=1):
-    return plan_sketch("normal", price, model, participation, was_sketched=False)
+def sketch(price, model=LARGE, participation=1, rounds=1):
+    return plan_sketch("normal", price, model, participation, rounds, was_sketched=False)
 
 
 def test_the_ratio_spends_the_noise_on_what_the_factors_leave():
@@ -108,9 +109,32 @@ def test_the_ratio_spends_the_noise_on_what_the_factors_leave():
     assert sketch(allowing(4.2)) is None
 
 
+@pytest.mark.parametrize("priced", [3, 16, 24])
+def test_no_run_has_more_noise_in_all_than_a_short_one_may(priced):
+    most = c.SHORT_RUN * max(priced, c.MOST_NOISE / 2)
+    for rounds in (1, c.SHORT_RUN, 36, 100, 1000):
+        noise = allowing(priced).noise("normal", rounds)
+        assert rounds * noise == pytest.approx(min(rounds * priced, most))
+
+
+def test_noise_that_costs_almost_nothing_stays_high_in_a_long_run():
+    assert allowing(1000).noise("normal", 100) == c.MOST_NOISE
+
+
+@pytest.mark.parametrize("price", [Price(), allowing(16.1)], ids=["first round", "later"])
+def test_a_held_sketch_gets_a_lower_ratio_in_a_longer_run(price):
+    plans = [sketch(price, participation=0.1, rounds=rounds) for rounds in (12, 36, 100)]
+    assert [plan and plan.ratios["body"] for plan in plans] == [6, 2, None]
+
+
+def test_a_secure_sketch_gets_a_lower_ratio_in_a_longer_run():
+    model = layout(body=(4096, 2048))
+    assert [secure.plan_sketch("normal", model, 1, n).ratios["body"] for n in (12, 24)] == [8, 4]
+
+
 def test_only_a_clear_p_ends_a_sketch():
     def goes_on(undoing):
-        return plan_sketch("normal", Price(undoing=undoing), LARGE, 1, was_sketched=True)
+        return plan_sketch("normal", Price(undoing=undoing), LARGE, 1, 1, was_sketched=True)
 
     assert goes_on(Undoing(0.0026, 0.0022))
     assert not goes_on(Undoing(0.0046, 0.0002))

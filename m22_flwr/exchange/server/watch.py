@@ -59,7 +59,8 @@ class Watch:
         self._rounds.add(entries[-1].round)
         if len(self._rounds) >= _ROUNDS:
             self._check_saving()
-        if self._planner.last_round is None:  # Any round may be the last.
+        # Only the Message API's `start` has an end that M22 sees.
+        if self._planner.last_round is None or self._planner.is_secure:
             logger.info("M22: so far, %s", self._ledger.summary())
 
     def layouts(self) -> None:

@@ -82,6 +82,8 @@ class M22SecAggWorkflow:
         exchange = strategy._exchange
         link.read_overrides(exchange, grid)
         exchange.planner.is_secure = True
+        rounds = cast(LegacyContext, context).config.num_rounds
+        exchange.planner.last_round = exchange.resumed_after + rounds
         this = _Round(strategy, self._known)
         own_context = cast(LegacyContext, copy.copy(context))
         own_context.strategy = cast(Any, this)
@@ -162,6 +164,7 @@ class _Round:
             sizes=self._known.sizes,
             margin=self._known.margin,
             quality=self._setting().quality,
+            rounds=exchange.planner.rounds,
         )
         self._words = Words(plan, self._model)
         return self._words, situation
