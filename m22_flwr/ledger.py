@@ -1,13 +1,14 @@
 """The account of what each node really sent and received."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, field, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, overload
 
-from m22_flwr.text import csv_text, format_bytes
+from m22_flwr.summary import Hints, summary
+from m22_flwr.text import csv_text
 
 Status: TypeAlias = Literal[
     "ok",  # a payload, decoded and used
@@ -22,20 +23,6 @@ Status: TypeAlias = Literal[
     "absent",  # no reply
 ]
 
-# What Flower's smallest exchange costs on the socket, without TLS.
-_EXCHANGE_BYTES = 12_000
-# The advice for each way in which a model goes down.
-_PURPOSES = {"plain": "plain", "whole": "whole", "base": "changes", "change": "changes"}
-_ADVICE = {
-    "first": "First contact was {}, which counts for less in a longer run.",
-    "no base": "First contact was {}: nodes that hold the pretrained weights can pass base=.",
-    "whole": "Whole models were {}: they go down if exact, or to nodes that lack a recent copy.",
-    "changes": "The model's changes were {}.",
-    "plain": "Uncompressed models were {}: pass downlink=Adaptive(), and give each node m22_mod.",
-    "exact": "Tensors that must be exact or fine were {}: see docs/troubleshooting.md.",
-    "updates": "The nodes' updates were {}.",
-    "replies": "Uncompressed replies, and arrays in evaluation, were {}: give each node m22_mod.",
-}
 _USED = ("ok", "plain", "reshaped")
 
 
@@ -64,6 +51,11 @@ class LedgerEntry:
             initial model from a node, "inquiry" about a base, and "protocol" for SecAgg+'s stages.
         uncompressed_downlink_bytes: What Flower would have sent in place of `downlink_bytes`.
         spent_rate: The bits of `payload_bytes` for each floating-point value of the model.
+        server_seconds: What the server took to code the model, and to check and decode the reply.
+            A model that several nodes are sent counts for the first.
+        node_seconds: What the node took to decode the model and code its reply, as it reports.
+        reply_seconds: From when the server began with the message until it had the reply.
+            Entries that differ only in their seconds are equal.
 
     Examples:
         >>> LedgerEntry(round=1, node=7, status="ok", payload_bytes=20_000).used
@@ -90,6 +82,9 @@ class LedgerEntry:
     kind: str = "train"
     uncompressed_downlink_bytes: int = 0
     spent_rate: float | None = None
+    server_seconds: float | None = field(default=None, compare=False)
+    node_seconds: float | None = field(default=None, compare=False)
+    reply_seconds: float | None = field(default=None, compare=False)
 
     @property
     def used(self) -> bool:
@@ -163,10 +158,7 @@ class Ledger(Sequence[LedgerEntry]):
         self._totals = Totals()
         #: By round, and by whether they are of evaluation.
         self._phases: dict[tuple[int, bool], Totals] = defaultdict(Totals)
-        #: The share of the last model's bytes that are floating-point values.
-        self._float_share = 1.0
-        #: Whether the initial model looks trained, and no node has named a base.
-        self._lacks_a_base = False
+        self._hints = Hints()
         self.extend(entries)
 
     def extend(self, entries: Iterable[LedgerEntry]) -> None:
@@ -212,45 +204,7 @@ class Ledger(Sequence[LedgerEntry]):
 
     def summary(self) -> str:
         """What the run has saved in both directions, and what took most of the rest."""
-        totals = self._totals
-        up, down = format_bytes(totals.payload_bytes), format_bytes(totals.downlink_bytes)
-        text = f"{up} went up and {down} down"
-        if not (totals.total_bytes and totals.uncompressed_downlink_bytes):
-            return f"{text}."
-        plain = totals.uncompressed_total_bytes
-        ratio = plain / totals.total_bytes
-        return f"{text}, in place of {format_bytes(plain)} ({ratio:.1f}× smaller). {self._advice()}"
-
-    def _advice(self) -> str:
-        totals = self._totals
-        if totals.uncompressed_total_bytes < 2 * _EXCHANGE_BYTES * totals.messages:
-            return (
-                f"Flower's own requests, about {format_bytes(_EXCHANGE_BYTES)} for each message, "
-                "outweigh the saving on so small a model."
-            )
-        if self._float_share < 0.5:
-            return "Most of the model is integers or bytes, such as ciphertext, which stay exact."
-        exact = sum(entry.exact_bytes for entry in self)
-        coded = sum(entry.payload_bytes for entry in self if entry.codec) - exact
-        rest = totals.payload_bytes - exact - coded
-        parts = {**self._downlink_parts(), "exact": exact, "updates": coded, "replies": rest}
-        largest = max(parts, key=parts.__getitem__)
-        advice = _ADVICE["no base" if largest == "first" and self._lacks_a_base else largest]
-        return advice.format(f"{parts[largest] / totals.total_bytes:.0%} of the bytes")
-
-    def _downlink_parts(self) -> Counter[str]:
-        """The downlink's bytes, by what each message's last try was for."""
-        parts: Counter[str] = Counter()
-        served: set[int] = set()
-        for entry in self.messages:
-            way = entry.downlink.rpartition("+")[2]
-            if way not in _PURPOSES:
-                continue
-            is_first = way == "whole" and entry.node not in served
-            parts["first" if is_first else _PURPOSES[way]] += entry.downlink_bytes
-            if entry.used:
-                served.add(entry.node)
-        return parts
+        return summary(self, self._totals, self._hints)
 
     def _by(self, key: Callable[[LedgerEntry], int]) -> dict[int, Totals]:
         found: dict[int, Totals] = defaultdict(Totals)

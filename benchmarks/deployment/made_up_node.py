@@ -22,7 +22,7 @@ def stepped(tensor: NDArray[Any], rng: np.random.Generator) -> NDArray[Any]:
     return np.asarray(tensor + _STEP_SIZE * step)
 
 
-def _m22_unless_plain(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+def m22_unless_plain(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
     """A plain run does not pay for the import, which a node repeats for every message."""
     if context.run_config["method"] == "plain":
         return call_next(message, context)
@@ -31,7 +31,7 @@ def _m22_unless_plain(message: Message, context: Context, call_next: ClientAppCa
     return m22_mod(message, context, call_next)
 
 
-app = ClientApp(mods=[_m22_unless_plain])
+app = ClientApp(mods=[m22_unless_plain])
 
 
 @app.train()

@@ -3,7 +3,9 @@
 import json
 import re
 import tempfile
+import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from benchmarks.deployment.relay import Relay
+from benchmarks.deployment.relay import UNLIMITED, Relay, Speeds
 from benchmarks.deployment.site import SUPERLINK, Site
 from benchmarks.deployment.terminals import CommandError
 from m22_flwr.arrays import Array, Tensors
@@ -42,12 +44,15 @@ class Span:
 class Measurement:
     """What a run took."""
 
+    #: Of the command `flwr run --stream`.
+    seconds: float
     #: Training and evaluation together, and the training part of each.
     rounds: list[Span]
     trainings: list[Span]
     #: The nodes' mean metrics in each round.
     evaluations: list[dict[str, float]]
     ledger: list[dict[str, Any]]
+    summary: str
     #: Bytes on the sockets before round 1, both ways, and from the first connection to the end.
     bytes_before: int
     up: int
@@ -60,6 +65,76 @@ class Measurement:
     node_peak: int | None = None
 
 
+class Deployment(ExitStack):
+    """A SuperLink, and a SuperNode behind each of these `links`, for one run after another."""
+
+    def __init__(self, links: Sequence[Speeds]) -> None:
+        super().__init__()
+        with ExitStack() as stack:
+            self.home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            self._site = site = stack.enter_context(Site(self.home))
+            self.node_ids = list(map(int, site.start_superlink()))[: len(links)]
+            commands = [_NODE_LIMIT.sub("", command) for command in site.node_commands]
+            self._nodes, self.relays = zip(*map(site.start_node, commands, links), strict=True)
+            self.enter_context(stack.pop_all())
+        #: When the last run ended, and the CPU seconds of the nodes and of the server until then.
+        self._ended, self._cpu_seconds = 0.0, (0.0, 0.0)
+
+    def run(
+        self, model: Tensors, apps: tuple[str, str], config: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """The report of the run, with its log. `apps` names the server's and the node's module."""
+        home, path = self.home, self.home / "report.json"
+        np.savez(home / "model.npz", allow_pickle=False, **model)
+        path.unlink(missing_ok=True)
+        given = {"nodes": len(self._nodes), "folder": str(home), **config}
+        _write_app(home / "bench-app", apps, given)
+        command, began = f"flwr run bench-app {SUPERLINK} --stream", time.monotonic()
+        log = self._site.complete("run", command, config["rounds"] * _ROUND_PATIENCE_SECONDS)
+        if not path.exists():  # `flwr run` exits with 0 even if the run fails.
+            raise self._failure(log)
+        report: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        return report | {"log": log, "seconds": round(time.monotonic() - began, 1)}
+
+    def measure(
+        self, model: Tensors, method: str, rounds: int, node: str, config: Mapping[str, object]
+    ) -> Measurement:
+        """Raises `CommandError` unless each node trained and evaluated in every round."""
+        report = self.run(model, ("server", node), {"method": method, "rounds": rounds, **config})
+        nodes, relays, since = len(self._nodes), self.relays, self._ended
+        trainings = report["log"].count(f"aggregate_train: Received {nodes} results")
+        replies = [each["replies"] for each in report["evaluations"]]
+        if trainings != rounds or replies != [nodes] * rounds:
+            raise self._failure(report["log"])
+
+        earlier, self._ended = self._cpu_seconds, time.time()
+        of_nodes = sum(terminal.cpu_seconds() for terminal in self._nodes)
+        self._cpu_seconds = of_nodes, self._site.superlink.cpu_seconds()
+        # The start has a mark, and each round has two: after its training, and at its end.
+        marks, peaks = report["marks"], self.home / PEAKS_FILE
+        starts, began = range(0, 2 * rounds, 2), marks[0]["time"]
+        lanes = [lane for relay in relays for lane in (relay.up, relay.down)]
+        return Measurement(
+            seconds=report["seconds"],
+            rounds=[_span(relays, marks[at], marks[at + 2]) for at in starts],
+            trainings=[_span(relays, marks[at], marks[at + 1]) for at in starts],
+            evaluations=report["evaluations"],
+            ledger=report["ledger"],
+            summary=report["summary"],
+            bytes_before=sum(lane.bytes(since, began) for lane in lanes),
+            up=sum(relay.up.bytes(since) for relay in relays),
+            down=sum(relay.down.bytes(since) for relay in relays),
+            nodes_cpu_seconds=round(self._cpu_seconds[0] - earlier[0], 1),
+            server_cpu_seconds=round(self._cpu_seconds[1] - earlier[1], 1),
+            server_peak=report["peak"],
+            node_peak=max(map(int, peaks.read_text().split())) if peaks.exists() else None,
+        )
+
+    def _failure(self, log: str) -> CommandError:
+        outputs = "\n".join(terminal.output for terminal in self._nodes)
+        return CommandError(f"A round failed.\n\nThe nodes:\n{outputs}\nThe server:\n{log}")
+
+
 def measure(
     model: Tensors,
     method: str,
@@ -69,45 +144,10 @@ def measure(
     nodes: int = 1,
     config: Mapping[str, object] | None = None,
 ) -> tuple[Measurement, dict[str, Array]]:
-    """What the run took, and its final model. `node` names the ClientApp's module in this package.
-
-    Raises `CommandError` unless each node trained and evaluated in every round.
-    """
-    with tempfile.TemporaryDirectory() as folder, Site(home := Path(folder)) as site:
-        np.savez(home / "model.npz", allow_pickle=False, **model)
-        given = {"method": method, "rounds": rounds, "nodes": nodes, "folder": folder}
-        _write_app(home / "bench-app", node, {**given, **(config or {})})
-        site.start_superlink()
-        commands = [_NODE_LIMIT.sub("", command) for command in site.node_commands[:nodes]]
-        terminals, relays = zip(*map(site.start_node, commands), strict=True)
-        command = f"flwr run bench-app {SUPERLINK} --stream"
-        log = site.complete("run", command, rounds * _ROUND_PATIENCE_SECONDS)
-
-        path = home / "report.json"  # `flwr run` exits with 0 even if the run fails.
-        report = json.loads(path.read_text(encoding="utf-8")) if path.exists() else None
-        has_all_trainings = log.count(f"aggregate_train: Received {nodes} results") == rounds
-        replies = [each["replies"] for each in report["evaluations"]] if report else []
-        if report is None or not has_all_trainings or replies != [nodes] * rounds:
-            outputs = "\n".join(terminal.output for terminal in terminals)
-            raise CommandError(f"A round failed.\n\nThe nodes:\n{outputs}\nThe server:\n{log}")
-
-        # The start has a mark, and each round has two: after its training, and at its end.
-        marks, peaks = report["marks"], home / PEAKS_FILE
-        starts, began = range(0, 2 * rounds, 2), marks[0]["time"]
-        measurement = Measurement(
-            rounds=[_span(relays, marks[at], marks[at + 2]) for at in starts],
-            trainings=[_span(relays, marks[at], marks[at + 1]) for at in starts],
-            evaluations=report["evaluations"],
-            ledger=report["ledger"],
-            bytes_before=sum(r.up.bytes(end=began) + r.down.bytes(end=began) for r in relays),
-            up=sum(relay.up.bytes() for relay in relays),
-            down=sum(relay.down.bytes() for relay in relays),
-            nodes_cpu_seconds=round(sum(terminal.cpu_seconds() for terminal in terminals), 1),
-            server_cpu_seconds=round(site.superlink.cpu_seconds(), 1),
-            server_peak=report["peak"],
-            node_peak=max(map(int, peaks.read_text().split())) if peaks.exists() else None,
-        )
-        with np.load(home / "trained.npz") as trained:
+    """What one run took, and its final model. `node` names the ClientApp's module here."""
+    with Deployment([UNLIMITED] * nodes) as deployment:
+        measurement = deployment.measure(model, method, rounds, node, config or {})
+        with np.load(deployment.home / "trained.npz") as trained:
             return measurement, dict(trained)
 
 
@@ -123,11 +163,11 @@ def _span(relays: Sequence[Relay], start: dict[str, Any], end: dict[str, Any]) -
     )
 
 
-def _write_app(folder: Path, node: str, config: dict[str, object]) -> None:
+def _write_app(folder: Path, apps: tuple[str, str], config: dict[str, object]) -> None:
     """A bundle that only names the two apps, which every process finds in this checkout."""
-    folder.mkdir()
-    (folder / "client_entry.py").write_text(_ENTRY.format(module=node), encoding="utf-8")
-    (folder / "server_entry.py").write_text(_ENTRY.format(module="server"), encoding="utf-8")
+    folder.mkdir(exist_ok=True)
+    for side, module in zip(("server", "client"), apps, strict=True):
+        (folder / f"{side}_entry.py").write_text(_ENTRY.format(module=module), encoding="utf-8")
     components = {"serverapp": "server_entry:app", "clientapp": "client_entry:app"}
     flower = {"app": {"publisher": "m22", "components": components, "config": config}}
     project = {"project": {"name": folder.name, "version": "1.0.0"}, "tool": {"flwr": flower}}

@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 from flwr.app import Array, ArrayRecord, Context, MetricRecord, RecordDict
 from flwr.serverapp import Grid, ServerApp
-from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy import FedAvg, Strategy
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
-
-from benchmarks.tasks.methods import wrap
 
 app = ServerApp()
 
@@ -46,11 +44,12 @@ def serve(grid: Grid, context: Context) -> None:
         train_metrics_aggr_fn=end_training,
         evaluate_metrics_aggr_fn=end_evaluation,
     )
-    strategy = wrap(fedavg, str(config["method"]))
+    strategy = _wrapped(fedavg, str(config["method"]))
     ledger: Any = getattr(strategy, "ledger", [])
     with np.load(folder / "model.npz") as stored:
         initial = ArrayRecord({name: Array(tensor) for name, tensor in stored.items()})
-    result = strategy.start(grid, initial, int(config["rounds"]), evaluate_fn=mark)
+    rounds, timeout = int(config["rounds"]), float(config.get("timeout", 3600))
+    result = strategy.start(grid, initial, rounds, timeout, evaluate_fn=mark)
     # Linux counts it in kB, and macOS in bytes.
     peak = getrusage(RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
@@ -60,6 +59,16 @@ def serve(grid: Grid, context: Context) -> None:
         "marks": marks,
         "peak": peak,
         "evaluations": [dict(each) for each in result.evaluate_metrics_clientapp.values()],
-        "ledger": [asdict(entry) for entry in ledger],
+        "ledger": [asdict(entry) for entry in getattr(ledger, "messages", [])],
+        "summary": ledger.summary() if ledger else "",
     }
     (folder / "report.json").write_text(json.dumps(report), encoding="utf-8")
+
+
+def _wrapped(strategy: Strategy, method: str) -> Strategy:
+    """A plain run does not pay for the import."""
+    if method == "plain":
+        return strategy
+    from benchmarks.tasks.methods import wrap
+
+    return wrap(strategy, method)

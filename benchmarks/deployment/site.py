@@ -5,7 +5,7 @@ import shutil
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks.deployment.relay import Relay
+from benchmarks.deployment.relay import UNLIMITED, Relay, Speeds
 from benchmarks.deployment.terminals import (
     PATIENCE_SECONDS,
     ROOT,
@@ -55,9 +55,9 @@ class Site(ExitStack):
         self.superlink.wait_until(lambda: listens(self._port))
         return re.findall(r"SuperNode (\d+) registered", self.complete("register", self._register))
 
-    def start_node(self, command: str) -> tuple[Terminal, Relay]:
+    def start_node(self, command: str, speeds: Speeds = UNLIMITED) -> tuple[Terminal, Relay]:
         """Connect a node, which reaches the SuperLink through a relay of its own."""
-        relay = self.enter_context(Relay(self._port))
+        relay = self.enter_context(Relay(self._port, speeds))
         node = self.terminal(f"node{self._nodes}", command, relay.port)
         self._nodes += 1
         node.wait_until(lambda: "SuperNode ID" in node.output)

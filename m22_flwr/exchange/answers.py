@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import asdict, dataclass
-from enum import IntFlag
 from typing import Self
 
 from m22_flwr.errors import M22Error
@@ -21,15 +20,22 @@ def memory_state(tag: int) -> int:
     return tag & _STATE_MASK
 
 
-class Receipt(IntFlag):
-    """A node's word that it has built the model in a blob."""
+@dataclass(frozen=True)
+class Receipt:
+    """A node's word that it has read its model. It travels as one integer."""
 
-    KEPT = 1
-    HAS_BASE = 2
+    #: Whether it keeps the version that a blob has brought.
+    is_kept: bool = False
+    has_base: bool = False
+    #: What its coding took.
+    seconds: float = 0.0
+
+    def __int__(self) -> int:
+        return self.is_kept | self.has_base << 1 | round(1000 * self.seconds) << 2
 
     @classmethod
-    def read(cls, flags: int) -> Self:
-        return cls(flags & sum(cls))
+    def read(cls, number: int) -> Self:
+        return cls(bool(number & 1), bool(number & 2), max(number >> 2, 0) / 1000)
 
 
 @dataclass(frozen=True)

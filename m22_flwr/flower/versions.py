@@ -34,6 +34,11 @@ def loaded_grids() -> list[type]:
     return [getattr(sys.modules[home], n) for home, n in _GRIDS.items() if home in sys.modules]
 
 
+def is_deployed(grid: object) -> bool:
+    """Whether a grid is Flower's own, and reaches SuperNodes through a SuperLink."""
+    return any(isinstance(grid, kind) for kind in loaded_grids() if kind.__name__ != "InMemoryGrid")
+
+
 def legacy_records() -> Any:
     """The module that turns the `Strategy` API's instructions and results into records."""
     try:

@@ -1,9 +1,12 @@
-"""The spacing to which each tensor of the published model is rounded."""
+"""The downlink's plan: each tensor's spacing, what a node keeps, and whether it is asked first."""
 
 import math
 from collections.abc import Mapping
 
+from m22_flwr.arrays import Tensors
+from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.tensors.measures import weighted_median
+from m22_flwr.codecs.tensors.roles import looks_trained
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.planner import constants as c
 from m22_flwr.planner.price import Price
@@ -30,6 +33,10 @@ _UNKNOWN_UNDOING = Undoing(0.0, 0.1)
 _MOST_UNDONE = 0.9
 # A run of unknown length is taken to go on for so many rounds.
 _USUAL_ROUNDS = 50
+# An inquiry takes a SuperNode about 5 s, in which a link of 10 Mbit/s carries so many bytes.
+_INQUIRY_BYTES = 6e6
+# Nodes are so much less likely to hold a model that looks random than one that looks trained.
+_CHANCE_IF_RANDOM = 1 / 4
 
 
 class Spacings:
@@ -103,6 +110,13 @@ def _updates_a_spacing(quality: str, price: Price, *, evaluates: bool) -> float:
 def keeps_version(situation: Situation, last_round: int | None) -> bool:
     """Whether a node is likely to be asked again. Otherwise a simulation would store in vain."""
     return situation.participation * (last_round or situation.round + _USUAL_ROUNDS) >= 1
+
+
+def is_worth_an_inquiry(model: Tensors) -> bool:
+    """Whether asking a SuperNode for its base is expected to save more time than it takes."""
+    floats = {name: tensor for name, tensor in model.items() if is_float(tensor.dtype)}
+    size = c.FIRST_BITS * float_count(floats) / 8
+    return size * (1 if looks_trained(floats) else _CHANCE_IF_RANDOM) > _INQUIRY_BYTES
 
 
 def _floor_log2(spacing: float) -> int:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
@@ -66,6 +66,8 @@ class Planner:
         self.last_round: int | None = None
         #: Whether the server sees only the sum of the replies.
         self.is_secure = False
+        #: Whether nodes are SuperNodes, which start a process for each message.
+        self.is_deployed = False
         self._once = Once()
 
     def __str__(self) -> str:
@@ -107,9 +109,22 @@ class Planner:
         is_promised = self.is_promised(setting) and not self.promise.is_broken
         return is_promised or self.situation.aggregation is Aggregation.MEAN
 
-    def sketch(self, model: Tensors, node: int, *, was_sketched: bool) -> SketchPlan | None:
-        """How the replies to `model` may be sketched. The settings of one `node` stand for all."""
-        number, participation = self.situation.round, self.situation.participation
+    def leader(self, number: int, nodes: Sequence[int]) -> int:
+        """The first of those with the finest `Adaptive`, so that no coarser setting spreads."""
+
+        def coarseness(node: int) -> list[float]:
+            choices = {"codec": self.codec, "downlink": self.downlink}
+            settings = [
+                self._resolved(k, each, number, node) for k, each in choices.items() if each
+            ]
+            return [c.QUALITY.get(getattr(each, "quality", ""), math.inf) for each in settings]
+
+        return min(nodes, key=coarseness)
+
+    def sketch(self, model: Tensors, *, was_sketched: bool) -> SketchPlan | None:
+        """How the replies to `model` may be sketched."""
+        number, node = self.situation.round, self.situation.leader
+        participation = self.situation.participation
         up, down = self.uplink_setting(number, node), self.downlink_setting(number, node, model)
         if not (isinstance(up, Adaptive) and isinstance(down, Adaptive) and self.averages(up)):
             return None
@@ -177,9 +192,9 @@ class Planner:
         """Take what a round's replies have shown."""
         self.price = self.price.after(reading)
 
-    def check_promise(self, setting: Adaptive | Codec, model: Tensors) -> None:
+    def check_promise(self, model: Tensors) -> None:
         """Call this with the first model of each round."""
-        if not self.is_promised(setting):
+        if not self.is_promised(self.uplink_setting(self.situation.round, self.situation.leader)):
             return
         self.promise.send(model)
         if self.promise.is_broken:

@@ -132,7 +132,9 @@ def plan_secure(
     )
 
 
-def plan_sketch(quality: str, model: Layout, participation: float, rounds: int) -> SketchPlan | None:
+def plan_sketch(
+    quality: str, model: Layout, participation: float, rounds: int
+) -> SketchPlan | None:
     """The sketches that go down as layers. They are among those of `plan_secure`."""
     values = float_count(model)
     ratios = {name: _ratio(like.size, values, quality, rounds) for name, like in model.items()}

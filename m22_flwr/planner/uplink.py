@@ -38,6 +38,8 @@ class Situation:
     """What is known of a round before it starts."""
 
     round: int = 1
+    #: The node whose settings decide what all nodes share, such as the sketch.
+    leader: int = 0
     aggregation: Aggregation = Aggregation.UNKNOWN
     #: How many nodes are asked, and the share of the connected ones that a round reaches.
     nodes: int = 1

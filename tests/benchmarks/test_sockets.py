@@ -58,7 +58,7 @@ def test_the_headline_trains_with_a_base_and_counts_all_bytes(
     given = ["--data-dir", str(data_dir), "--encoder", encoder, "--out", str(tmp_path)]
     headline.main(["--methods", "adaptive-base", "--task", "finetune", "--rounds", "1", *given])
     result = json.loads((tmp_path / "adaptive-base.json").read_text())
-    [entry], [point] = result["ledger"], result["curve"]
+    [entry, _], [point] = result["ledger"], result["curve"]
     assert (entry["status"], entry["downlink"]) == ("ok", "base")
     billed = entry["payload_bytes"] + entry["downlink_bytes"]
     assert billed < point["bytes"] <= result["up"] + result["down"]

@@ -24,7 +24,7 @@ class Throttled(Fleet):
         self.speed, self.free_at = bytes_a_second, 0.0
 
     def send_and_receive(self, messages, timeout=None):
-        end = self.clock.now + timeout
+        end = self.clock.now + (timeout or messages[0].metadata.ttl)
         replies = super().send_and_receive(messages, timeout)
         if len(replies) < len(messages):
             self.clock.now = end
@@ -36,6 +36,7 @@ class Throttled(Fleet):
         now, size = self.clock.now, sum(len(array.data) for array in arrays_of(message))
         self.clock.now = self.free_at = max(self.free_at, now) + size / self.speed
         self.members[node].seconds = self.free_at - now
+        assert self.free_at - now < message.metadata.ttl, "the SuperLink has deleted the message"
         reply = super()._handle(node, message)
         self.clock.now = now
         return reply
@@ -47,15 +48,28 @@ def wall_clock(clock, monkeypatch):
     return clock
 
 
-def test_a_slow_node_takes_its_first_model_once_and_trains_only_for_open_rounds(wall_clock):
+@pytest.mark.parametrize("driver", ["start", "server"])
+def test_a_slow_node_takes_its_first_model_once_and_trains_only_for_open_rounds(driver, wall_clock):
     fleet = Throttled(wall_clock, bytes_a_second=80)  # 8 kB a round, and the first model has 18.
-    server = StartDriver(fleet).run(8)
+    server = DRIVERS[driver](fleet).run(8)
     own = [entry for entry in server.ledger if entry.node == SLOW]
     assert [entry.status for entry in own] == ["absent"] * 2 + ["ok"] * 6
     assert fleet.down_by_node[SLOW] == fleet.down_by_node[1]
     assert [call.job for call in fleet.calls if call.node == SLOW] == [3, 4, 5, 6, 7, 8]
     for name, tensor in fleet.calls_of(1)[0].model.items():
         np.testing.assert_allclose(fleet.calls_of(SLOW)[0].model[name], tensor, atol=0.02)
+
+
+@pytest.mark.parametrize("wraps_client", [False, True])
+@pytest.mark.parametrize("driver", ["start", "server"])
+def test_a_slow_node_does_not_evaluate_after_the_timeout(driver, wraps_client, wall_clock):
+    fleet = Throttled(wall_clock, bytes_a_second=120)
+    fleet.members[SLOW].wraps_client = wraps_client
+    server = DRIVERS[driver](fleet)
+    server.evaluate()
+    server.evaluate()
+    assert [call.job for call in fleet.calls if call.node == SLOW] == [2]
+    assert not any(key.startswith("m22") for call in fleet.calls for key in call.config)
 
 
 def test_a_node_whose_clock_is_ahead_still_trains_in_every_round(clock, monkeypatch, caplog):

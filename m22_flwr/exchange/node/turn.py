@@ -14,9 +14,11 @@ from m22_flwr.exchange.node.sender import Received, Sender
 from m22_flwr.feedback import Memory
 from m22_flwr.log import log_traceback, logger
 from m22_flwr.planner.probe import Probe
+from m22_flwr.stopwatch import Stopwatch
 from m22_flwr.store import npy
 from m22_flwr.store.base import as_arrays
 from m22_flwr.store.lazy import Stream
+from m22_flwr.text import format_bytes
 from m22_flwr.versions import cache
 from m22_flwr.versions.blob import Blob
 from m22_flwr.versions.version import Model, Twin, all_values, exactly
@@ -55,9 +57,56 @@ class Turn:
         self._received = Received()
         #: The names of the version that a blob has brought, and of the one that it built on.
         self._names: tuple[int, int] | None = None
+        self._coding = Stopwatch()
+        #: The sizes of the blob and of the payload, if there is one.
+        self._down = self._up = 0
 
     def receive(self, data: bytes) -> Tensors:
         """The model in a blob. Raises `RefusedError` if the app must not run."""
+        self._down = len(data)
+        try:
+            with self._coding:
+                return self._model_in(data)
+        except RefusedError as error:
+            cause = str(error) or "the server only asks what it holds"
+            logger.info("M22: this node answers without running the app: %s.", cause.rstrip("."))
+            raise
+
+    def begin(self, received: Tensors) -> Tensors:
+        """The model to give the app. `received` must not change until `finish`."""
+        assert self._instructions
+        config, instructions = self._config if self._is_training else {}, self._instructions
+        with self._coding:
+            memory = self._state.load_memory() if self._is_training else None
+            if self._names is None:  # No checksum has shown that these arrays were those sent.
+                tag = instructions.tag ^ sampled_checksum(received)
+                instructions = replace(instructions, tag=tag)
+            self._sender = Sender(instructions, received, self._received, memory, config)
+            return self._sender.start
+
+    def finish(self, reply: Tensors) -> bytes | None:
+        """The payload, or None if `reply` must travel as it is."""
+        with self._coding:
+            encode = self._sender.encode if self._is_training else self._sender.encode_echo
+            payload = encode(reply)
+            if payload is not None and self._is_training:
+                self._state.store_memory(self._sender.memory)
+        self._up = len(payload or b"")
+        return payload
+
+    def receipt(self) -> Receipt:
+        """Keep the version, log the message, and tell the server of both."""
+        with self._coding:
+            is_kept = self._keep()
+        logger.info(
+            "M22: the model came %s, the reply has %s, and coding took %.2f s.",
+            f"in {format_bytes(self._down)}" if self._down else "uncompressed",
+            format_bytes(self._up) if self._up else "no payload",
+            self._coding.seconds,
+        )
+        return Receipt(is_kept, self._base is not None, self._coding.seconds)
+
+    def _model_in(self, data: bytes) -> Tensors:
         name = None
         try:
             blob = Blob.unpack(data)
@@ -75,41 +124,18 @@ class Turn:
             refusal = Refusal(name, str(error), None, is_lasting, self._state.version_name())
             raise RefusedError(refusal) from error
 
-    def begin(self, received: Tensors) -> Tensors:
-        """The model to give the app. `received` must not change until `finish`."""
-        assert self._instructions
-        memory = self._state.load_memory() if self._is_training else None
-        config = self._config if self._is_training else {}
-        instructions = self._instructions
-        if self._names is None:  # No checksum has shown that plain arrays are those that were sent.
-            instructions = replace(instructions, tag=instructions.tag ^ sampled_checksum(received))
-        self._sender = Sender(instructions, received, self._received, memory, config)
-        return self._sender.start
-
-    def finish(self, reply: Tensors) -> bytes | None:
-        """The payload, or None if `reply` must travel as it is."""
-        if not self._is_training:
-            return self._sender.encode_echo(reply)
-        payload = self._sender.encode(reply)
-        if payload is not None:
-            self._state.store_memory(self._sender.memory)
-        return payload
-
-    def receipt(self) -> Receipt | None:
-        """Keep the version, and tell the server so. None if the model came as plain arrays."""
+    def _keep(self) -> bool:
         if self._names is None:
-            return None
+            return False
         name, held = self._names
-        is_kept = name == held or self._state.commit_version(name)
-        return Receipt(Receipt.KEPT * is_kept | Receipt.HAS_BASE * (self._base is not None))
+        return name == held or self._state.commit_version(name)
 
     def _refuse_if_late(self, blob: Blob) -> None:
         """Keep the version all the same, since the server's next message builds on it."""
         end = self._instructions and self._instructions.end
         if end and time.time() > end:
-            self.receipt()
+            self._keep()
             cause, held = "its round was over when the model arrived", self._state.version_name()
-            logger.info("M22: this node does not run the app: %s.", cause)
             raise RefusedError(Refusal(blob.name, cause, held=held, is_late=True))
 
     def _built(self, version: Model, *, is_exact: bool) -> Tensors:

@@ -51,13 +51,15 @@ class Accounts:
 
     def open(self, transfer: Transfer) -> None:
         arrays = transfer.model.arrays
+        hints = self.ledger._hints
+        if transfer.kind in (TRAIN, EVALUATE) and transfer.place == 0:
+            hints.tensors = len(arrays) or hints.tensors
         if transfer.kind == TRAIN and transfer.place == 0:
             floats = {name: t for name, t in arrays.items() if is_float(t.dtype)}
             if not self.ledger and not self._has_a_base:
-                self.ledger._lacks_a_base = looks_trained(floats)
+                hints.lacks_a_base = looks_trained(floats)
             self._values = float_count(floats)
-            size = max(raw_bytes(arrays) + transfer.other_bytes, 1)
-            self.ledger._float_share = raw_bytes(floats) / size
+            hints.float_share = raw_bytes(floats) / max(raw_bytes(arrays) + transfer.other_bytes, 1)
         transfer.row = self.ledger._add(absent_entry(transfer))
 
     def send(self, transfer: Transfer) -> None:
@@ -78,7 +80,7 @@ class Accounts:
         self.ledger._put(transfer.row, absent_entry(transfer))
 
     def note_base(self) -> None:
-        self._has_a_base, self.ledger._lacks_a_base = True, False
+        self._has_a_base, self.ledger._hints.lacks_a_base = True, False
 
     def count_plain(self, number: int, node: int, kind: str, *, up: int, down: int = 0) -> None:
         """List a message whose bytes travelled as they are, outside any transfer."""
@@ -95,7 +97,7 @@ class Accounts:
         notes = self._notes(number, entry, answer) if is_noted else [entry.detail]
         spent = float(f"{8 * entry.payload_bytes / self._values:.3g}") if self._values else None
         entry = replace(entry, detail=one_line("; ".join(notes)), spent_rate=spent)
-        checked = replace(checked, entry=entry)
+        checked = replace(checked, entry=(entry := _timed(entry, answer, transfer)))
         row = transfer.row if transfer else self.ledger._add(entry)
         self.ledger._put(row, entry)
         if answer.kind == TRAIN:
@@ -112,7 +114,7 @@ class Accounts:
         if entries:
             new = self.ledger._totals._plus(self._logged, -1)
             line = _round_line(entries, new, len(self._unlogged_nodes), self._values)
-            logger.info("M22: round %d: %s", entries[-1].round, line)
+            logger.info("M22: round %d: %s.%s", entries[-1].round, line, _time_line(entries))
             self._logged, self._unlogged_nodes = self.ledger._totals, set()
             self.watch.round(entries)
 
@@ -165,6 +167,23 @@ class Accounts:
         if state in _MEMORY_NOTES and not had_none:
             notes.append(_MEMORY_NOTES[state])
         return notes
+
+
+def _timed(entry: LedgerEntry, answer: Answer, transfer: Transfer | None) -> LedgerEntry:
+    entry = replace(entry, node_seconds=answer.receipt.seconds if answer.receipt else None)
+    if transfer is None:
+        return entry
+    coding, waiting = transfer.coding.seconds, answer.arrived - transfer.opened
+    return replace(entry, server_seconds=round(coding, 3), reply_seconds=round(waiting, 3))
+
+
+def _time_line(entries: Sequence[LedgerEntry]) -> str:
+    last = max(entries, key=lambda entry: entry.reply_seconds or 0)
+    if last.reply_seconds is None or last.node_seconds is None:
+        return ""
+    here = sum(entry.server_seconds or 0 for entry in entries)
+    coding = f"Coding took {last.node_seconds:.2f} s on its node, and {here:.2f} s on the server."
+    return f" The slowest reply took {last.reply_seconds:.1f} s. {coding}"
 
 
 def _round_line(entries: Sequence[LedgerEntry], new: Totals, receivers: int, values: int) -> str:

@@ -10,70 +10,44 @@ An adapter calls, for each phase of a round:
 
 import math
 import secrets
-import threading
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
 
-from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Tensors
 from m22_flwr.errors import SettingsError
-from m22_flwr.exchange.answers import Receipt, with_state
+from m22_flwr.exchange.answers import with_state
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server import state
 from m22_flwr.exchange.server.accounts import Accounts
+from m22_flwr.exchange.server.courier import Courier
 from m22_flwr.exchange.server.downlink import Downlink
 from m22_flwr.exchange.server.holdings import Delivery
-from m22_flwr.exchange.server.replies.checks import Checked, check
 from m22_flwr.exchange.server.replies.summing import Sum
-from m22_flwr.exchange.server.table import EVALUATE, TRAIN, Answer, Table, Transfer, Try
+from m22_flwr.exchange.server.table import EVALUATE, TRAIN, Transfer
 from m22_flwr.exchange.server.training import TrainingRound
-from m22_flwr.exchange.server.tries import Next, Tries
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.planner.planner import Planner
 from m22_flwr.planner.uplink import Aggregation, Situation
 from m22_flwr.store.lazy import Tensor
 
-#: Sends the last try of each transfer, and gives the answers that come within so many seconds.
-Send: TypeAlias = Callable[[Sequence[Transfer], float | None], Sequence[Answer]]
 # A sum that cannot be used costs a second decoding. After so many in a row, no more are kept.
 _MOST_UNUSED_SUMS = 2
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """The last answer of a transfer, and what became of it."""
-
-    answer: Answer
-    transfer: Transfer | None
-    checked: Checked
-
-
-class Exchange:
-    """Both directions of one run. It may be called from several threads."""
+class Exchange(Courier):
+    """Both directions of one run."""
 
     def __init__(self, planner: Planner, initial: Tensors | None = None) -> None:
-        self.planner, self.table = planner, Table()
-        self.accounts = Accounts(planner)
-        self.downlink = Downlink(planner, initial)
-        self._tries = Tries(self.downlink.holdings)
-        self._round, self._number = TrainingRound(), 0
+        super().__init__(Accounts(planner), Downlink(planner, initial))
+        self.planner = planner
         self._places: dict[int, int] = {}
-        self._put_by: list[Outcome] = []
         self._unused_sums = 0
         #: Whether a message has been announced, and the last round of a state that was loaded.
         self.has_begun, self.resumed_after = False, 0
         self._offset: int | None = None
-        self.lock = threading.RLock()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The last round's replies are left out, and so is what they have shown."""
-        return vars(self) | {"_round": TrainingRound(), "_put_by": [], "lock": None}
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(fields, lock=threading.RLock())
 
     def state(self, *, copies: bool) -> dict[str, Any]:
         """What a later server needs to go on, as plain values and arrays."""
@@ -154,18 +128,8 @@ class Exchange:
         with self.lock:
             transfer.deadline = self.table.deadline(timeout)
             transfer.place = self._places.setdefault(transfer.node, len(self._places))
-            delivery, model = None, transfer.model
-            if model.arrays and model is not self._round.model:
-                self._learn()
-            if model.arrays and transfer.kind == TRAIN and transfer.place == 0:
-                setting = self.planner.uplink_setting(transfer.round, transfer.node)
-                self.planner.check_promise(setting, model.arrays)
-            # A query may hold anything, and what is not the model must arrive as it is.
-            is_model = transfer.kind in (TRAIN, EVALUATE) or self.downlink.resembles(model)
-            if model.arrays and is_model and self.planner.downlink is not None:
-                delivery = self.downlink.first_try(transfer.node, model)
-            if model.arrays:
-                transfer.instructions = self._instructions(transfer)
+            with transfer.coding:
+                delivery = self._prepare(transfer) if transfer.model.arrays else None
             self.table.add(transfer)
             self.accounts.open(transfer)
             self._add_try(transfer, delivery)
@@ -182,7 +146,7 @@ class Exchange:
         with self.lock:
             self._situate(number, nodes, connected, aggregation)
             if self.planner.downlink is not None:
-                self.downlink.advance(model, min(nodes))
+                self.downlink.advance(model)
 
     def rehearse(self, transfer: Transfer) -> None:
         """Raise now for settings that cannot work, where `open` would only fail a single node."""
@@ -193,37 +157,6 @@ class Exchange:
             if self.planner.downlink is not None:
                 self.planner.downlink_setting(transfer.round, transfer.node, transfer.model.arrays)
 
-    def withdraw(self, transfer: Transfer) -> None:
-        """Take back a message whose last try was never sent."""
-        with self.lock:
-            self.table.remove(transfer)
-            self.accounts.withdraw(transfer)
-
-    def run(self, transfers: Sequence[Transfer], send: Send) -> list[Outcome]:
-        """Send these until each is settled or out of time, through a `send` that waits."""
-        return self._follow(transfers, [], send, waits=True, inquiries_only=False)
-
-    def inquire(self, transfers: Sequence[Transfer], send: Send) -> None:
-        """Send the inquiries alone, for a caller that sends each message's model itself.
-
-        A reply to an earlier message that comes in meanwhile is put by for `settle`.
-        """
-        self._put_by += self._follow(transfers, [], send, waits=True, inquiries_only=True)
-
-    def settle(self, answers: Sequence[Answer], send: Send, *, waits: bool) -> list[Outcome]:
-        """Take these answers. Unless `send` `waits`, those to new tries come in a later call."""
-        put_by, self._put_by = self._put_by, []
-        return put_by + self._follow([], answers, send, waits=waits, inquiries_only=False)
-
-    def give_up(self, transfers: Sequence[Transfer]) -> list[Outcome]:
-        """Stop waiting for inquiries into errors. Each such error then stands as it came."""
-        with self.lock:
-            return [
-                self._finish(each.unexplained, each)
-                for each in transfers
-                if each.unexplained and each.tries[-1].is_inquiry and each in self.table
-            ]
-
     def close(self, number: int) -> None:
         """List the nodes that have not answered as absent, and log the round."""
         with self.lock:
@@ -232,8 +165,11 @@ class Exchange:
     def _situate(
         self, number: int, nodes: Collection[int], connected: int, aggregation: Aggregation
     ) -> None:
+        last = self.planner.situation.leader
+        candidates = [last, *nodes] if last in self._places else [*nodes]
         self.planner.situation = Situation(
             round=number,
+            leader=self.planner.leader(number, candidates) if candidates else last,
             aggregation=aggregation,
             nodes=max(len(self._places), 1),
             participation=self.accounts.participation(number, nodes, connected),
@@ -257,105 +193,25 @@ class Exchange:
             self.planner.learn(reading)
             self._round.sinks = replace(sinks, gauge=None)
 
-    def _note_unanswered(self) -> None:
-        for transfer in self.table:
-            attempt = transfer.tries[-1]
-            if attempt.delivery and not attempt.is_missed:
-                self.downlink.holdings.miss(transfer.node, attempt.delivery, may_arrive=True)
-            attempt.is_missed = True
-
-    def _follow(
-        self,
-        due: Sequence[Transfer],
-        answers: Sequence[Answer],
-        send: Send,
-        *,
-        waits: bool,
-        inquiries_only: bool,
-    ) -> list[Outcome]:
-        """The only loop that sends a message again."""
-        outcomes: list[Outcome] = []
-        unanswered: list[Transfer] = []
-        while True:
-            with self.lock:
-                due = [*due, *self._take(answers, outcomes)]
-                unanswered = [each for each in unanswered if each not in due]
-                outcomes += self.give_up(unanswered)
-                # A node that is slow to answer an inquiry gets its model all the same.
-                for transfer in unanswered:
-                    if transfer in self.table and self._has_time(transfer):
-                        self._add_try(transfer, self._serve(transfer))
-                        due.append(transfer)
-            if inquiries_only:
-                due = [transfer for transfer in due if transfer.tries[-1].is_inquiry]
-            if not due:
-                return outcomes
-            unanswered = [each for each in due if waits and each.tries[-1].is_inquiry]
-            seconds = self.table.time_left(due)
-            if waits and len(unanswered) == len(due):
-                seconds = self.table.inquiry_wait(seconds)
-            answers, due = send(due, seconds), []
-
-    def _take(self, answers: Sequence[Answer], outcomes: list[Outcome]) -> list[Transfer]:
-        """Add to `outcomes` the answers that end a transfer, and return those with a new try."""
-        again = []
-        for answer, match in zip(answers, self.table.match(answers), strict=True):
-            transfer, attempt = match or (None, None)
-            if transfer is None and answer.refusal is not None and not answer.size:
-                continue
-            if transfer is not None:
-                answer.kind = transfer.kind
-                if attempt is not transfer.tries[-1]:  # Another try has overtaken it.
-                    self.accounts.spend(transfer, answer)
-                    continue
-                step = self._tries.after(transfer, answer)
-                if step is not Next.END and self._has_time(transfer):
-                    self.accounts.spend(transfer, answer)
-                    self._add_try(transfer, self._delivery(transfer, step))
-                    again.append(transfer)
-                    continue
-                if step is not Next.END and answer.error is None:
-                    answer.error = "the node could not read its model, and no time was left"
-                if transfer.unexplained:
-                    self.accounts.spend(transfer, answer)
-                    answer = transfer.unexplained
-            outcomes.append(self._finish(answer, transfer))
-        return again
-
-    def _finish(self, answer: Answer, transfer: Transfer | None) -> Outcome:
-        if transfer is not None:
-            self.table.remove(transfer)
-        checked = check(self._number, answer, transfer, self._round.sinks_for(transfer))
-        if Receipt.HAS_BASE in (answer.receipt or Receipt(0)):
-            self.accounts.note_base()
-        checked = self.accounts.finish(self._number, answer, transfer, checked)
-        return Outcome(answer, transfer, checked)
-
-    def _has_time(self, transfer: Transfer) -> bool:
-        return self.table.time_left([transfer]) != 0
-
-    def _delivery(self, transfer: Transfer, step: Next) -> Delivery | None:
-        if step is Next.PLAIN:
-            return None
-        return self.downlink.inquiry() if step is Next.INQUIRY else self._serve(transfer)
-
-    def _serve(self, transfer: Transfer) -> Delivery | None:
-        return self.downlink.serve(transfer.node, transfer.model)
-
-    def _add_try(self, transfer: Transfer, delivery: Delivery | None) -> None:
-        size = len(delivery.blob) if delivery else transfer.model.plain_bytes
-        transfer.tries.append(Try(delivery=delivery, size=size + transfer.other_bytes))
-        self.accounts.send(transfer)
+    def _prepare(self, transfer: Transfer) -> Delivery | None:
+        """Give it its instructions, and return its first blob, if it gets one."""
+        delivery, model = None, transfer.model
+        if model is not self._round.model:
+            self._learn()
+        if transfer.kind == TRAIN and transfer.place == 0:
+            self.planner.check_promise(model.arrays)
+        # A query may hold anything, and what is not the model must arrive as it is.
+        is_model = transfer.kind in (TRAIN, EVALUATE) or self.downlink.resembles(model)
+        if is_model and self.planner.downlink is not None:
+            delivery = self.downlink.first_try(transfer.node, model)
+        transfer.instructions = self._instructions(transfer)
+        return delivery
 
     def _instructions(self, transfer: Transfer) -> Instructions:
         planner, model, number = self.planner, transfer.model, transfer.round
         setting = planner.uplink_setting(number, transfer.node)
         if transfer.kind == TRAIN:
-            down = planner.downlink and planner.downlink_setting(
-                number, transfer.node, model.arrays
-            )
-            history = self.downlink.history if isinstance(down, Adaptive) else None
-            plan = self._round.plan(planner, setting, model, history)
+            plan = self._round.plan(planner, transfer, self.downlink.history)
             sampled, connected = len(self._round.places), self._round.connected
             feedback = planner.feedback(setting).for_fleet(sampled=sampled, connected=connected)
         else:

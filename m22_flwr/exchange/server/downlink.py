@@ -20,7 +20,7 @@ from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.server.holdings import Delivery, Holding, Holdings, Reads
 from m22_flwr.log import logger
 from m22_flwr.planner.constants import FIRST_BITS, LEAST_BYTES
-from m22_flwr.planner.downlink import Spacings, keeps_version
+from m22_flwr.planner.downlink import Spacings, is_worth_an_inquiry, keeps_version
 from m22_flwr.planner.planner import Planner
 from m22_flwr.planner.probe import first_values, measured_share
 from m22_flwr.reply.encoding import encode_model, route_model
@@ -72,12 +72,17 @@ class Downlink:
         #: For one phase of a round: the versions with their errors, and the blobs.
         self._versions: dict[object, tuple[Version, Tensors]] = {}
         self._made: dict[object, Delivery] = {}
-        self._asks_for_bases, self._evaluates = True, False
+        self._evaluates = False
+        #: Whether the user has named a base, whether nodes had one when this phase began, and
+        #: whether the model is worth an inquiry where neither is known.
+        self._has_named_base = bool(initial)
+        self._had_bases: bool | None = None
+        self._is_worth_asking = False
 
     def begin_phase(self, *, evaluates: bool) -> None:
         """Let go of what was coded for the last one. All its nodes are treated alike."""
         self._versions, self._made, self._evaluates = {}, {}, evaluates
-        self._asks_for_bases = self.holdings.has_bases is not False
+        self._had_bases = self.holdings.has_bases
         self.holdings.trim(self.initial)
 
     def resembles(self, model: GlobalModel) -> bool:
@@ -86,13 +91,13 @@ class Downlink:
         alike = {n: t for n, t in model.arrays.items() if n in known and known[n].shape == t.shape}
         return 2 * raw_bytes(alike) > raw_bytes(model.arrays)
 
-    def advance(self, model: GlobalModel, node: int) -> None:
-        """Follow the server to the `model` that it sends to this node."""
+    def advance(self, model: GlobalModel) -> None:
+        """Follow the server to a `model` that it sends."""
         if model is self._model:
             return
         arrays, history, is_first = model.arrays, self.history, not self._model.arrays
         exact = set(filter(self._planner.rates.is_exact, arrays))
-        plan = self._planner.sketch(arrays, node, was_sketched=history.plan is not None)
+        plan = self._planner.sketch(arrays, was_sketched=history.plan is not None)
         if history.advance(arrays, exact, plan, model.seed):
             self._number += 1
             self._moved_in |= {n: self._number for n, t in history.tracks.items() if t.has_moved}
@@ -104,11 +109,12 @@ class Downlink:
 
     def first_try(self, node: int, model: GlobalModel) -> Delivery | None:
         """An inquiry for a node that may have a base, or else what `serve` gives."""
-        self.advance(model, node)
+        self.advance(model)
         holding = self.holdings[node]
         is_new = holding.base is None and holding.expected is None
-        may_gain = is_new and holding.reads is not Reads.ARRAYS and self._asks_for_bases
-        if may_gain and float_count(self._listing.layout) > LEAST_BYTES:
+        is_likely = self._is_worth_asking if self._had_bases is None else self._had_bases
+        may_gain = (is_likely or self._has_named_base) and holding.reads is not Reads.ARRAYS
+        if is_new and may_gain and float_count(self._listing.layout) > LEAST_BYTES:
             return self.inquiry(self._listing)
         return self.serve(node, model)
 
@@ -124,7 +130,7 @@ class Downlink:
         holding, planner = self.holdings[node], self._planner
         if holding.reads is Reads.ARRAYS:
             return None
-        self.advance(model, node)
+        self.advance(model)
         setting = planner.downlink_setting(planner.situation.round, node, model.arrays)
         keep = keeps_version(planner.situation, planner.last_round) or holding.expected is not None
         key = repr(setting), holding.expected, holding.base or None, keep
@@ -135,6 +141,8 @@ class Downlink:
     def _find_initial(self, model: Tensors) -> None:
         """It is the server's base if `model` has moved on from that, or else `model` itself."""
         base = aligned(self.initial, model)
+        is_deployed = self._planner.is_deployed
+        self._is_worth_asking = bool(self.initial) or not is_deployed or is_worth_an_inquiry(model)
         if self.initial and not base:
             logger.warning("M22: the server's base= has no tensor of the model, and is not used.")
         unmoved = {name for name, tensor in base.items() if is_identical(tensor, model[name])}

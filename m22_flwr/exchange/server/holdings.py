@@ -119,19 +119,25 @@ class Holdings:
 
     def confirm(self, node: int, delivery: Delivery, receipt: Receipt | None) -> None:
         """The node has built the model. With no `receipt`, other code has taken that out."""
-        if receipt is not None and delivery.keep and Receipt.KEPT not in receipt:
+        if receipt is not None and delivery.keep and not receipt.is_kept:
             text = (
                 "M22: node %d cannot keep its copy of the model, so it is sent more bytes in each "
                 "round. Give it the node config m22-state-mb with more megabytes, or "
                 "m22-state-dir with a folder on a larger disk."
             )
             self._once.log("not kept", logging.WARNING, text, node)
-        holding, receipt = self[node], receipt or Receipt(0)
+        holding, receipt = self[node], receipt or Receipt()
         holding.reads = Reads.BLOBS
         if built := delivery.version:
             holding.forget([each for each in holding.versions if each.number <= built.number])
-        holding.version = built if Receipt.KEPT in receipt else None
-        if Receipt.HAS_BASE in receipt:
+        holding.version = built if receipt.is_kept else None
+        if receipt.has_base and holding.base is None and delivery.way == "whole":
+            text = (
+                "M22: node %d has a base, and was sent the whole model all the same, as asking it "
+                "was not expected to save time. To have each node asked, give the strategy base=."
+            )
+            self._once.log("not asked", logging.INFO, text, node)
+        if receipt.has_base:
             self.has_bases = True
 
     def refuse(self, node: int, delivery: Delivery, refusal: Refusal) -> None:

@@ -10,6 +10,7 @@ from m22_flwr.exchange.answers import Receipt, Refusal, with_state
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server.holdings import Delivery
+from m22_flwr.stopwatch import Stopwatch
 
 TRAIN = "train"
 EVALUATE = "evaluate"
@@ -70,6 +71,9 @@ class Transfer:
     #: Its row among the ledger's messages, and whether it is listed among the trainings yet.
     row: int = 0
     is_listed: bool = False
+    #: When it was made, on the monotonic clock, and what the server's coding has taken since.
+    opened: float = field(default_factory=lambda: time.monotonic())
+    coding: Stopwatch = field(default_factory=Stopwatch)
 
     def has_tag(self, tag: int | None) -> bool:
         """A node that got plain arrays mixes their checksum into the tag that it was given."""
@@ -107,6 +111,8 @@ class Answer:
     weight: float = 1.0
     #: The reply in the adapter's own terms.
     original: object = None
+    #: On the monotonic clock.
+    arrived: float = field(default_factory=lambda: time.monotonic())
 
 
 class Table:

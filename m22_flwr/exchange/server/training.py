@@ -21,7 +21,7 @@ from m22_flwr.versions.history import History
 
 @dataclass(kw_only=True)
 class TrainingRound:
-    """Plans once for each model and setting. The first plan decides where the replies go."""
+    """Plans once for each model and setting. The leader's plan decides where the replies go."""
 
     number: int | None = None
     connected: int = 0
@@ -35,33 +35,43 @@ class TrainingRound:
     model: GlobalModel | None = None
     sinks: Sinks = field(default_factory=Sinks)
     _plans: dict[tuple[GlobalModel, str, bool], UplinkPlan] = field(default_factory=dict)
+    #: Whether the leader's plan is one of `Adaptive`.
+    _is_planned: bool = False
 
     def is_ended_by(self, number: int, nodes: Collection[int]) -> bool:
         """A program that runs one round at a time gives each the same number, and asks again."""
         return number != self.number or not self.places.keys().isdisjoint(nodes)
 
-    def plan(
-        self,
-        planner: Planner,
-        setting: Adaptive | Codec,
-        model: GlobalModel,
-        history: History | None,
-    ) -> UplinkPlan:
-        """It has the `history` if the node gets a rounded model."""
-        if (key := (model, repr(setting), history is None)) not in self._plans:
-            self._plans[key] = planner.uplink(setting, model.arrays, history)
+    def plan(self, planner: Planner, transfer: Transfer, history: History) -> UplinkPlan:
+        """The plan for a transfer's node."""
         if self.model is None:
-            self.model = model
-            self.sinks = self._sinks(planner, setting, model, self._plans[key], history)
-        return self._plans[key]
+            leader = replace(transfer, node=planner.situation.leader)
+            setting, plan, followed = self._plan(planner, leader, history)
+            self.model, self._is_planned = transfer.model, plan.noise is not None
+            self.sinks = self._sinks(planner, setting, transfer.model, plan, followed)
+        return self._plan(planner, transfer, history)[1]
 
     def sinks_for(self, transfer: Transfer | None) -> Sinks:
         """No sum and no gauge for a late reply, an evaluation, or a reply to another model."""
         if transfer is None or transfer.kind != TRAIN:
             return Sinks()
-        if transfer.round == self.number and transfer.model is self.model:
-            return self.sinks
-        return replace(self.sinks, total=None, gauge=None)
+        if transfer.round != self.number or transfer.model is not self.model:
+            return replace(self.sinks, total=None, gauge=None)
+        # Beside replies of `Adaptive`, those of a fixed codec would distort what is measured.
+        is_apart = self._is_planned and transfer.instructions and not transfer.instructions.noise
+        return replace(self.sinks, gauge=None) if is_apart else self.sinks
+
+    def _plan(
+        self, planner: Planner, transfer: Transfer, history: History
+    ) -> tuple[Adaptive | Codec, UplinkPlan, History | None]:
+        """A node's setting and plan, and the `history` if it gets a rounded model."""
+        number, node, model = transfer.round, transfer.node, transfer.model
+        setting = planner.uplink_setting(number, node)
+        down = planner.downlink and planner.downlink_setting(number, node, model.arrays)
+        followed = history if isinstance(down, Adaptive) else None
+        if (key := (model, repr(setting), followed is None)) not in self._plans:
+            self._plans[key] = planner.uplink(setting, model.arrays, followed)
+        return setting, self._plans[key], followed
 
     def _sinks(
         self,

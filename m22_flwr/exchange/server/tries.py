@@ -80,7 +80,7 @@ class Tries:
 
     def _after_lateness(self, transfer: Transfer, delivery: Delivery, refusal: Refusal) -> Next:
         is_kept = refusal.held == delivery.name
-        self._holdings.confirm(transfer.node, delivery, Receipt.KEPT if is_kept else None)
+        self._holdings.confirm(transfer.node, delivery, Receipt(is_kept) if is_kept else None)
         instructions = transfer.instructions
         if not (instructions and instructions.end and Table.time_left([transfer])):
             return Next.END

@@ -130,21 +130,23 @@ class M22Client(NumPyClient):
 
     def _with_model(self, call: Callable[[Ins], Res], ins: Ins) -> Res:
         """`call` with a whole model."""
-        if ins.parameters.tensor_type != wire.MODEL_STYPE:
+        is_fit, has_blob = isinstance(ins, FitIns), ins.parameters.tensor_type == wire.MODEL_STYPE
+        settings = ins.config.get(wire.CONFIG_KEY if is_fit else wire.ECHO_KEY)
+        if settings is None and not has_blob:
             return call(ins)
-        is_fit = isinstance(ins, FitIns)
-        settings = ins.config.get(wire.CONFIG_KEY) if is_fit else None
+        ins = replace(ins, config={k: v for k, v in ins.config.items() if k != wire.ECHO_KEY})
         self._turn = turn = start_turn(self.context, self._base, settings, is_training=is_fit)
         try:
-            model = turn.receive(b"".join(ins.parameters.tensors))
-            whole = Parameters(list(map(npy.to_npy, model.values())), wire.NUMPY_STYPE)
-            result = call(replace(ins, parameters=whole))
+            if has_blob:
+                model = turn.receive(b"".join(ins.parameters.tensors))
+                whole = Parameters(list(map(npy.to_npy, model.values())), wire.NUMPY_STYPE)
+                ins = replace(ins, parameters=whole)
+            result = call(ins)
         except RefusedError as error:
             return cast(Res, refused_result(error, is_fit=is_fit))
         finally:
             self._turn = None
-        receipt = int(turn.receipt() or 0)
-        return replace(result, metrics={**result.metrics, wire.RECEIPT_KEY: receipt})
+        return replace(result, metrics={**result.metrics, wire.RECEIPT_KEY: int(turn.receipt())})
 
     def __getattr__(self, name: str) -> Any:
         if name == "client":  # Not set yet, as while unpickling.

@@ -93,8 +93,7 @@ class M22Mod:
         content = RecordDict(dict(reply.content))
         if settings is not None:
             _compress(content, turn, main, sent_keys)
-        if (receipt := turn.receipt()) is not None:
-            _add_receipt(content, receipt)
+        _add_receipt(content, turn.receipt())
         return make_message(reply.metadata, content)
 
 

@@ -19,6 +19,8 @@ from m22_flwr.store.base import GivenBase
 
 # Seconds between two looks for replies: at first, and at most. Flower's own grids wait 0.1 or 3.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 3.0
+# The pauses grow by this factor, and so stay near a tenth of the time that has passed.
+_PAUSE_GROWTH = 1.1
 
 
 def is_grid(thing: object) -> bool:
@@ -141,7 +143,7 @@ class M22Grid(link.Accountable):
             if not transfers or (left := table.time_left(transfers)) == 0:
                 return [*replies, *map(Messages.reply, self._exchange.give_up(transfers))]
             time.sleep(min(pause, left or pause))
-            pause = min(1.5 * pause, longest)
+            pause = min(_PAUSE_GROWTH * pause, longest)
 
     def _pull(self, transfers: Sequence[Transfer], others: list[str]) -> list[Message]:
         """The replies that are there. Second tries that this sends are looked for once."""

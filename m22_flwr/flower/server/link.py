@@ -17,6 +17,7 @@ from m22_flwr.exchange.server.table import Answer
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.flower import wire
 from m22_flwr.flower.run_config import quality_override
+from m22_flwr.flower.versions import is_deployed
 from m22_flwr.ledger import Ledger
 from m22_flwr.planner.planner import CodecChoice, Planner
 from m22_flwr.reply.stored.description import describe
@@ -79,9 +80,10 @@ def make_exchange(
 
 
 def read_overrides(exchange: Exchange, grid: object) -> None:
-    """Take what the run's config or the environment sets, before the first message."""
+    """Take what the grid, the run's config and the environment say, before the first message."""
     if not exchange.has_begun:
         exchange.planner.override(quality_override(grid))
+        exchange.planner.is_deployed = is_deployed(grid)
 
 
 def _snapshot(base: Tensors) -> Tensors:

@@ -10,7 +10,8 @@ from flwr.serverapp import Grid
 
 from m22_flwr.exchange.answers import Receipt
 from m22_flwr.exchange.global_model import by_record
-from m22_flwr.exchange.server.core import Exchange, Outcome
+from m22_flwr.exchange.server.core import Exchange
+from m22_flwr.exchange.server.courier import Outcome
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.flower import wire
 from m22_flwr.flower.server import introspection, lazy, link

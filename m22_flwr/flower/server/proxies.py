@@ -1,19 +1,24 @@
 """The `Strategy` API's instructions as transfers, and its results as answers. And the way back."""
 
+import copy
 import re
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 from flwr.app import Error
 from flwr.common import Code, EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters
 from flwr.server.client_proxy import ClientProxy
+from flwr.server.compat.grid_client_proxy import GridClientProxy
 
 from m22_flwr.errors import PayloadError
 from m22_flwr.exchange.answers import Receipt
-from m22_flwr.exchange.server.core import Exchange, Outcome
+from m22_flwr.exchange.server.core import Exchange
+from m22_flwr.exchange.server.courier import Outcome
 from m22_flwr.exchange.server.table import EVALUATE as EVALUATE
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.flower import wire
@@ -69,15 +74,19 @@ class Proxies:
             other_bytes=other,
             max_norm=introspection.clipping_norm([order.ins.config]),
             original=order,
+            expires=order.is_called and isinstance(order.proxy, GridClientProxy),
         )
 
     @staticmethod
     def ins(transfer: Transfer) -> Any:
         """The transfer's last try. It is a copy, as strategies share one instruction."""
         ins, attempt = order_of(transfer).ins, transfer.tries[-1]
-        config = {key: value for key, value in ins.config.items() if key != wire.CONFIG_KEY}
-        if transfer.instructions and transfer.kind == TRAIN and not attempt.is_inquiry:
-            config[wire.CONFIG_KEY] = transfer.instructions.to_text()
+        name = wire.CONFIG_KEY if transfer.kind == TRAIN else wire.ECHO_KEY
+        config = {key: value for key, value in ins.config.items() if key != name}
+        # An evaluation returns no arrays, so only its end is of use to the node.
+        told = None if attempt.is_inquiry else transfer.instructions
+        if told and (transfer.kind == TRAIN or (told.end and attempt.delivery)):
+            config[name] = told.to_text()
         if attempt.delivery:
             return type(ins)(Parameters([attempt.delivery.blob], wire.MODEL_STYPE), config)
         return type(ins)(ins.parameters, config)
@@ -125,7 +134,10 @@ class Proxies:
 
     def _call(self, transfer: Transfer, seconds: float | None) -> Answer | None:
         order, attempt = order_of(transfer), transfer.tries[-1]
-        call = order.proxy.fit if transfer.kind == TRAIN else order.proxy.evaluate
+        proxy = order.proxy
+        if transfer.expires and attempt.delivery and attempt.delivery.keep:
+            proxy, seconds = _without_expiry(proxy, seconds), None
+        call = proxy.fit if transfer.kind == TRAIN else proxy.evaluate
         try:
             reply: Reply = order.proxy, call(self.ins(transfer), seconds, order.group)
         except Exception as error:  # As Flower's own server does.
@@ -198,6 +210,19 @@ class CompressingProxy(ClientProxy):
         if isinstance(reply, BaseException):
             raise reply
         return reply[1]
+
+
+def _without_expiry(proxy: Any, seconds: float | None) -> Any:
+    """A copy of Flower's proxy that waits so long, and leaves its message with the SuperLink.
+
+    Flower's own makes a timeout the message's time to live. The SuperLink would then delete a model
+    that a slow node is still fetching.
+    """
+    own = copy.copy(proxy)
+    own.grid = SimpleNamespace(
+        send_and_receive=partial(proxy.grid.send_and_receive, timeout=seconds)
+    )
+    return own
 
 
 def unwrapped(proxy: Any) -> Any:

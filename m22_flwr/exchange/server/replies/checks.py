@@ -68,6 +68,7 @@ def absent_entry(transfer: Transfer) -> LedgerEntry:
         rate=transfer.instructions.codec._rate if transfer.instructions else None,
         kind=transfer.kind,
         uncompressed_downlink_bytes=transfer.model.plain_bytes + transfer.other_bytes,
+        server_seconds=round(transfer.coding.seconds, 3),
     )
 
 
@@ -186,7 +187,9 @@ def _restore(
     decode = partial(reply.decode, sinks.total if terms else None, probe)
     restored = Restored(layout, decode, sinks.spill, sinks.promise)
     if sinks.total and terms:
-        sinks.total.add(restored, terms, answer.weight)
+        told = transfer.instructions
+        is_coarse = bool(told and not told.noise and not told.codec.lossless)
+        sinks.total.add(restored, terms, answer.weight, is_coarse=is_coarse)
         restored.rest = terms.rest
     else:
         restored.keep(model)

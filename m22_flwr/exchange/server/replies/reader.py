@@ -45,9 +45,13 @@ class ReplyReader:
 
     def decode(self, total: Sum | None, probe: Tensors) -> Tensors:
         """The model of a reply that is a member of `total`, or else has this `probe`."""
-        if total:
-            total.close()
-        return self.model(*self.read(), total.errors if total else probe, total)
+        contents, found = self.read()
+        if total is None:
+            return self.model(contents, found, probe)
+        total.close()
+        found = {**found, **total.sketches(contents.updates)}
+        updates = {name: each for name, each in contents.updates.items() if name not in found}
+        return self.model(replace(contents, updates=updates), found, total.errors, total)
 
     def model(
         self, contents: Contents, found: Sketched, probe: Tensors, total: Sum | None = None

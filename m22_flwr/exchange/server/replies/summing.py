@@ -23,7 +23,7 @@ from m22_flwr.reply.routes import Kind, Route
 from m22_flwr.sketch.layer import added
 from m22_flwr.sketch.linear import Coefficients
 from m22_flwr.store import npy
-from m22_flwr.store.lazy import Tensor, retyped, whole
+from m22_flwr.store.lazy import Stream, Tensor, retyped, whole
 from m22_flwr.versions.history import History, Track
 
 # A reply's other tensors, such as counters, stay in memory. So they may be this share at most.
@@ -63,6 +63,8 @@ class Sum:
         self._spacing = history.plan.spacing if history and history.plan else 0.0
         self._updates: dict[str, Array] = {}
         self._sketched: dict[str, Coefficients] = {}
+        #: The tensors that some node has chosen not to sketch.
+        self._declined: set[str] = set()
         self._whole: dict[str, Array] = {}
         self._whole_weights: dict[str, float] = {}
         #: The dtype of the mean of each tensor that it takes, and those that repeat another.
@@ -112,9 +114,10 @@ class Sum:
         return Terms(updates, sketched, averaged, rest)
 
     @np.errstate(all="ignore")
-    def add(self, member: object, terms: Terms, weight: float) -> None:
-        """Add a reply. Its updates are used up."""
+    def add(self, member: object, terms: Terms, weight: float, *, is_coarse: bool) -> None:
+        """Add a reply, and use up its updates. It `is_coarse` if its codec is fixed and lossy."""
         self.members[ref(member)] = weight
+        self._declined |= set() if is_coarse else terms.updates.keys()
         for name, update in terms.updates.items():
             update *= weight
             if name in self._updates:
@@ -139,7 +142,9 @@ class Sum:
         if was_closed or not self._weight > 0:
             return
         if self._history:
-            names = self._sketched.keys() - self._updates.keys() - self._whole.keys()
+            names = self._sketched.keys() - self._declined - self._whole.keys()
+            for name in names & self._updates.keys():
+                self._sketched[name] = self._sketched[name].plus(self._sketch_of(name))
             means = {name: self._sketched[name].times(1 / self._weight) for name in names}
             self._proposed = self._history.propose(self._tracks, means, self._spacing)
         share = measured_share(self.sent.arrays)
@@ -158,6 +163,11 @@ class Sum:
             mean[name] = np.ascontiguousarray(source.T) if transposed else source
         return mean
 
+    def sketches(self, updates: Stream) -> Sketched:
+        """A coarse member's sketches, for the tensors that were proposed. Call `close` first."""
+        layers = {name: self._tracks[name].open for name in updates.keys() & self._proposed.keys()}
+        return {n: (e.sketch, e.sketch.project(updates[n])) for n, e in layers.items() if e}
+
     def as_member(self, name: str, own: Coefficients) -> tuple[Array, Coefficients]:
         """A start and an update for one member's tensor. Their mean is then the proposed tensor.
 
@@ -170,6 +180,13 @@ class Sum:
     @property
     def _weight(self) -> float:
         return sum(self.members.values())
+
+    def _sketch_of(self, name: str) -> Coefficients:
+        """That of the coarse updates. Without it, all nodes would be sent a rounding."""
+        layer = self._tracks[name].open
+        assert layer is not None
+        with np.errstate(all="ignore"):
+            return layer.sketch.project(self._updates.pop(name))
 
     def _add_probe(self, name: str, share: float) -> None:
         """An update may replace its tensor, so the probe is also small beside what was sent."""
