@@ -1,9 +1,13 @@
 import csv
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 from m22_flwr import Ledger, LedgerEntry
+from m22_flwr.experiment.tables import read_table
 
+SAMPLES = Path(__file__).parent / "experiment" / "samples"
 ENTRIES = [
     LedgerEntry(1, 7, "ok", payload_bytes=1000, uncompressed_bytes=100_000),
     LedgerEntry(1, 8, "damaged", payload_bytes=600, uncompressed_bytes=100_000),
@@ -39,3 +43,16 @@ def test_a_nodes_error_is_no_formula_under_any_separator(error, separator, tmp_p
     with (tmp_path / "ledger.csv").open(newline="") as file:
         cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
     assert not [cell for cell in cells if cell.lstrip('" ').startswith(("=", "+", "-", "@"))]
+
+
+@pytest.mark.parametrize(("version", "seconds"), [(1, [None] * 3), (2, [0.02, 0.125, 6.5])])
+def test_a_pinned_file_opens(version, seconds):
+    entries = read_table(SAMPLES / f"ledger-{version}.csv", LedgerEntry)
+    assert entries == ENTRIES
+    assert [entries[0].server_seconds, entries[0].node_seconds, entries[0].reply_seconds] == seconds
+
+
+def test_version_2_is_written_as_it_was_pinned(tmp_path):
+    first = replace(ENTRIES[0], server_seconds=0.02, node_seconds=0.125, reply_seconds=6.5)
+    Ledger([first, *ENTRIES[1:]]).to_csv(tmp_path / "ledger.csv")
+    assert (tmp_path / "ledger.csv").read_text() == (SAMPLES / "ledger-2.csv").read_text()

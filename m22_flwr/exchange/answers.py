@@ -27,15 +27,17 @@ class Receipt:
     #: Whether it keeps the version that a blob has brought.
     is_kept: bool = False
     has_base: bool = False
-    #: What its coding took.
-    seconds: float = 0.0
+    #: What its coding took, if it tells.
+    seconds: float | None = None
 
     def __int__(self) -> int:
-        return self.is_kept | self.has_base << 1 | round(1000 * self.seconds) << 2
+        ticks = 0 if self.seconds is None else 1 + round(1000 * self.seconds)
+        return self.is_kept | self.has_base << 1 | ticks << 2
 
     @classmethod
     def read(cls, number: int) -> Self:
-        return cls(bool(number & 1), bool(number & 2), max(number >> 2, 0) / 1000)
+        ticks = number >> 2
+        return cls(bool(number & 1), bool(number & 2), (ticks - 1) / 1000 if ticks > 0 else None)
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def pack(
     found: Mapping[str, Coefficients], sketches: Mapping[str, Sketch], seed: int, budget: int
 ) -> bytes:
     """The section, in about `budget` bytes. `sketches` has all that the server has offered."""
-    out, scaled, pooled, last = Writer(), {}, [], 0
+    out, sizes, pooled, last = Writer(), {}, [], 0
     out.flags(np.array([name in found for name in sorted(sketches)]))
     for name, own in sorted(found.items()):
         moved = moved_values(own.sums)
@@ -50,8 +50,10 @@ def pack(
         out.integer(size - last, 1)
         out.flag(moved == own.sums.size)
         pooled += [name] * (moved == own.sums.size)
-        scaled[name], last = _scaled(own, size, -1), size
-    body = Unbiased(seed=seed).compress(_as_tensors(scaled, pooled), budget)
+        sizes[name] = last = size
+    tensors = _as_tensors(found, pooled)
+    _scale(_from_tensors(tensors, found, pooled), sizes, -1)
+    body = Unbiased(seed=seed).compress(tensors, budget)
     out.blob(body.side)
     header = out.finish()
     return varint(len(header)) + header + body.values
@@ -74,8 +76,10 @@ def unpack(section: bytes, sketches: Mapping[str, Sketch]) -> Sketched:
     source.finish()
     with np.errstate(all="ignore"):
         decoded = Unbiased.decompress(body, _as_tensors(layouts, pooled))
-        found = _from_tensors(decoded, layouts, pooled)
-        return {n: (sketches[n], _scaled(own, sizes[n], 1)) for n, own in found.items()}
+        own = {name: np.require(each, requirements="CW") for name, each in decoded.items()}
+        found = _from_tensors(own, layouts, pooled)
+        _scale(found, sizes, 1)
+    return {name: (sketches[name], each) for name, each in found.items()}
 
 
 def _size(square: float) -> int:
@@ -83,19 +87,21 @@ def _size(square: float) -> int:
     return min(max(steps, -_MOST_SIZE), _MOST_SIZE)
 
 
-def _scaled(own: Coefficients, size: int, power: int) -> Coefficients:
-    """Times their units, or with a `power` of −1 over them."""
-    unit = 2.0 ** (size / _STEPS_AN_OCTAVE)
-    units = unit / FACTOR_PRECISION, unit / FACTOR_PRECISION, unit
-    return Coefficients(*(each * u**power for each, u in zip(own, units, strict=True)))
+def _scale(found: Mapping[str, Coefficients], sizes: Mapping[str, int], power: int) -> None:
+    """In place: times their units, or with a `power` of −1 over them."""
+    for name, own in found.items():
+        unit = 2.0 ** (sizes[name] / _STEPS_AN_OCTAVE)
+        units = unit / FACTOR_PRECISION, unit / FACTOR_PRECISION, unit
+        for each, its_unit in zip(own, units, strict=True):
+            np.multiply(each, its_unit**power, out=each)
 
 
 def _as_tensors(found: Mapping[str, Coefficients], pooled: Sequence[str]) -> dict[str, Array]:
-    """The pools are matrices of one row, as the codec would take a vector for a bias."""
+    """Copies. The pools are matrices of one row, as the codec would take a vector for a bias."""
     apart = found.keys() - set(pooled)
     tensors: dict[str, Array] = {}
     for place, field in enumerate(Coefficients._fields):
-        tensors |= {f"{field} of {name}": found[name][place] for name in apart}
+        tensors |= {f"{field} of {name}": found[name][place].copy() for name in apart}
         if pooled:
             tensors[field] = np.concatenate([found[name][place] for name in pooled], None)[None]
     return in_wire_order(tensors)
@@ -104,6 +110,7 @@ def _as_tensors(found: Mapping[str, Coefficients], pooled: Sequence[str]) -> dic
 def _from_tensors(
     tensors: Tensors, layouts: Mapping[str, Coefficients], pooled: Sequence[str]
 ) -> dict[str, Coefficients]:
+    """The inverse, as views."""
     fields: dict[str, list[Array]] = {name: [] for name in layouts}
     for place, field in enumerate(Coefficients._fields):
         ends = np.cumsum([layouts[name][place].size for name in pooled])

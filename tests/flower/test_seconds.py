@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from m22_flwr import LedgerEntry, M22Plus
-from m22_flwr.summary import request_bytes
+from m22_flwr.ledger.summary import request_bytes
 from tests.flower.drivers import DRIVERS
 from tests.flower.fleet import Fleet, Member, tune
 
@@ -21,7 +21,7 @@ def ticks(monkeypatch):
     """Each timed block takes a second. Calling the result lets so many more pass."""
     count, extra = itertools.count(), []
     watch = SimpleNamespace(perf_counter=lambda: next(count) + sum(extra))
-    monkeypatch.setattr("m22_flwr.stopwatch.time", watch)
+    monkeypatch.setattr("m22_flwr.exchange.stopwatch.time", watch)
     return extra.append
 
 

@@ -205,7 +205,7 @@ def test_a_rounds_line_has_the_change_that_went_down_with_evaluation(driver, clo
     last = [line for line in log if "bits a value" in line][-1]
     change = (server.ledger.downlink_bytes - server.ledger[:2].downlink_bytes) / 2
     assert server.ways(1)[-1] == "kept"
-    assert last.endswith(f" {32 * change / MODEL_BYTES:.2f} bits)")
+    assert f" {32 * change / MODEL_BYTES:.2f} bits)." in last
 
 
 @pytest.mark.parametrize("driver", ["poll", "push"])

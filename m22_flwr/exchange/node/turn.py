@@ -11,10 +11,10 @@ from m22_flwr.exchange.answers import Receipt, Refusal, RefusedError
 from m22_flwr.exchange.global_model import sampled_checksum
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.node.sender import Received, Sender
+from m22_flwr.exchange.stopwatch import Stopwatch
 from m22_flwr.feedback import Memory
 from m22_flwr.log import log_traceback, logger
 from m22_flwr.planner.probe import Probe
-from m22_flwr.stopwatch import Stopwatch
 from m22_flwr.store import npy
 from m22_flwr.store.base import as_arrays
 from m22_flwr.store.lazy import Stream

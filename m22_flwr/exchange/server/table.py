@@ -10,7 +10,7 @@ from m22_flwr.exchange.answers import Receipt, Refusal, with_state
 from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.instructions import Instructions
 from m22_flwr.exchange.server.holdings import Delivery
-from m22_flwr.stopwatch import Stopwatch
+from m22_flwr.exchange.stopwatch import Stopwatch
 
 TRAIN = "train"
 EVALUATE = "evaluate"

@@ -1,6 +1,7 @@
 """The node's side as a mod, for both of Flower's APIs."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 from typing import TypeAlias
 
@@ -52,19 +53,22 @@ class M22Mod:
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         """As `m22_mod`."""
         refuse_secure_aggregation(message.content)
-        return self._serve(message, context, call_next)
+        return self._serve(message, context, call_next, tells_time=True)
 
     def _only_receive(
         self, message: Message, context: Context, call_next: ClientAppCallable
     ) -> Message:
-        """Build the model, and leave the reply's arrays alone, whatever the server asks."""
+        """Build the model, and tell nothing more, whatever the server asks."""
         content = RecordDict(dict(message.content))
         for name in (wire.CONFIG_KEY, wire.ECHO_KEY):
             while _take(content, name) is not None:
                 pass
-        return self._serve(make_message(message.metadata, content), context, call_next)
+        message = make_message(message.metadata, content)
+        return self._serve(message, context, call_next, tells_time=False)
 
-    def _serve(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+    def _serve(
+        self, message: Message, context: Context, call_next: ClientAppCallable, *, tells_time: bool
+    ) -> Message:
         content = RecordDict(dict(message.content))
         training, echo = _take(content, wire.CONFIG_KEY), _take(content, wire.ECHO_KEY)
         settings = echo if training is None else training
@@ -93,7 +97,8 @@ class M22Mod:
         content = RecordDict(dict(reply.content))
         if settings is not None:
             _compress(content, turn, main, sent_keys)
-        _add_receipt(content, turn.receipt())
+        receipt = turn.receipt()
+        _add_receipt(content, receipt if tells_time else replace(receipt, seconds=None))
         return make_message(reply.metadata, content)
 
 

@@ -4,10 +4,11 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from m22_flwr.ledger.entry import LedgerEntry, Totals
 from m22_flwr.text import format_bytes
 
 if TYPE_CHECKING:
-    from m22_flwr.ledger import Ledger, LedgerEntry, Totals
+    from m22_flwr.ledger.ledger import Ledger
 
 # What Flower's requests add on the socket, with TLS and node authentication: for a message with its
 # reply, and for each array in either. They fit results/overhead.json.
@@ -37,7 +38,7 @@ class Hints:
     lacks_a_base: bool = False
 
 
-def summary(ledger: "Ledger", totals: "Totals", hints: Hints) -> str:
+def summary(ledger: "Ledger", totals: Totals, hints: Hints) -> str:
     up, down = format_bytes(totals.payload_bytes), format_bytes(totals.downlink_bytes)
     text = f"{up} of arrays went up and {down} down"
     if not (totals.total_bytes and totals.uncompressed_downlink_bytes):
@@ -54,7 +55,7 @@ def summary(ledger: "Ledger", totals: "Totals", hints: Hints) -> str:
     return f"{text} {_advice(ledger, totals, hints)}"
 
 
-def request_bytes(entry: "LedgerEntry", tensors: int) -> tuple[int, int]:
+def request_bytes(entry: LedgerEntry, tensors: int) -> tuple[int, int]:
     """What Flower's requests add to a message on the socket, and would add without M22."""
     ways = entry.downlink.split("+")
     plain_down = tensors * bool(entry.uncompressed_downlink_bytes)
@@ -65,7 +66,7 @@ def request_bytes(entry: "LedgerEntry", tensors: int) -> tuple[int, int]:
     return own, _MESSAGE_BYTES + (plain_down + plain_up) * _ARRAY_BYTES
 
 
-def _advice(ledger: "Ledger", totals: "Totals", hints: Hints) -> str:
+def _advice(ledger: "Ledger", totals: Totals, hints: Hints) -> str:
     if totals.uncompressed_total_bytes < 2 * _MESSAGE_BYTES * totals.messages:
         return (
             f"Flower's own requests, about {format_bytes(_MESSAGE_BYTES)} for each message, "
