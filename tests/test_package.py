@@ -36,6 +36,14 @@ def test_a_codec_loads_neither_flower_nor_torch_nor_ray_nor_scipy():
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT.parent).strip() == b"[]"
 
 
+def test_a_node_imports_no_server_and_nothing_slow():
+    code = "import sys, flwr.clientapp; before = set(sys.modules); from m22_flwr import m22_mod; "
+    code += "print(*set(sys.modules) - before)"
+    added = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT.parent, text=True)
+    slow = "numpy.ma", "scipy", "m22_flwr.exchange.server", "m22_flwr.flower.server"
+    assert [name for name in added.split() if name in slow] == []
+
+
 def test_the_public_names():
     codecs = (
         "M22 M22Plus TopKUniform TopKFloat CountSketch TinyScript Uncompressed Unbiased Adaptive"

@@ -29,9 +29,7 @@ class StepWriter:
 
     def run(self, values: Array) -> None:
         """At most `RUN` flat integers."""
-        median = int(np.median(np.abs(sample(values, 256).astype(np.int32))))
-        width = max((median // _LEAST_MEDIAN).bit_length() - 1, 0)
-        width *= len(values) >= _LEAST_WIDE_RUN
+        width = _plain_width(values) if len(values) >= _LEAST_WIDE_RUN else 0
         self.out.natural(width)
         if width:
             self._wide_run(values.astype(np.int32, copy=False), width)
@@ -101,6 +99,11 @@ class StepReader:
 
     def _next_section(self) -> None:
         self.source, self._count = Reader(next(self._sections, b"")), 0
+
+
+def _plain_width(values: Array) -> int:
+    median = int(np.median(np.abs(sample(values, 256).astype(np.int32))))
+    return max((median // _LEAST_MEDIAN).bit_length() - 1, 0)
 
 
 def _low_dtype(width: int) -> np.dtype[np.integer]:

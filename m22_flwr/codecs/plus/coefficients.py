@@ -33,7 +33,7 @@ _ERROR_A_BIT = 2 * math.log(2) * WATER_LEVEL
 MOST_STEPS = 1 << 22
 # Classes are cut into segments, which bounds the working memory.
 _SEGMENT = 1 << 19
-_RANKS = np.unique(np.geomspace(1, SAMPLE, 48).astype(int))
+_RANKS = np.array(sorted({int(rank) for rank in np.geomspace(1, SAMPLE, 48)}))
 # A dead zone is never narrower than this many steps.
 _LEAST_KEPT = 1.15
 # The squared error that a kept value is left with, in squared steps.

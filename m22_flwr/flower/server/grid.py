@@ -44,7 +44,7 @@ class M22Grid(link.Accountable):
         memory: The weight of error feedback, from 0 to 1.
         memory_placement: `"update"` or `"model"`.
         memory_gain: From 0 to 1, how far a step is lengthened to make up for a late residual.
-        base: The pretrained arrays, for a server that resumes from a checkpoint.
+        base: The pretrained arrays that nodes hold as their base.
 
     Raises:
         SettingsError: If a setting is out of range, or `grid` is none.

@@ -42,8 +42,9 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         memory_gain: From 0 to 1. A tensor whose memory is large sends up to this much more of its
             training step, so that training keeps pace. By default 0.6 for `M22Plus` unless `memory`
             is given, and otherwise 0.
-        base: The pretrained arrays that nodes hold as their base. Only a server that resumes from
-            a checkpoint needs them: any other has them as its initial model.
+        base: The pretrained arrays that nodes hold as their base. A server that resumes from a
+            checkpoint needs them. Any other has them as its initial model, but without this it asks
+            SuperNodes for their base only if that model is large.
 
     Raises:
         SettingsError: If a setting is out of range, or `strategy` cannot be wrapped.
