@@ -57,7 +57,7 @@ def record(method: str, options: argparse.Namespace) -> None:
             recipe.rounds,
             node="training_node",
             nodes=NODES,
-            config={"job": str(path)},
+            config={"job": str(path), "asks": method == ADAPTIVE_BASE},
         )
     accuracy, loss = evaluate(workload, trained)
     so_far = accumulate(each.up + each.down for each in run.rounds)

@@ -44,10 +44,10 @@ def serve(grid: Grid, context: Context) -> None:
         train_metrics_aggr_fn=end_training,
         evaluate_metrics_aggr_fn=end_evaluation,
     )
-    strategy = _wrapped(fedavg, str(config["method"]))
-    ledger: Any = getattr(strategy, "ledger", [])
     with np.load(folder / "model.npz") as stored:
         initial = ArrayRecord({name: Array(tensor) for name, tensor in stored.items()})
+    strategy = _wrapped(fedavg, str(config["method"]), initial if config.get("asks") else None)
+    ledger: Any = getattr(strategy, "ledger", [])
     rounds, timeout = int(config["rounds"]), float(config.get("timeout", 3600))
     result = strategy.start(grid, initial, rounds, timeout, evaluate_fn=mark)
     # Linux counts it in kB, and macOS in bytes.
@@ -65,10 +65,10 @@ def serve(grid: Grid, context: Context) -> None:
     (folder / "report.json").write_text(json.dumps(report), encoding="utf-8")
 
 
-def _wrapped(strategy: Strategy, method: str) -> Strategy:
+def _wrapped(strategy: Strategy, method: str, base: ArrayRecord | None) -> Strategy:
     """A plain run does not pay for the import."""
     if method == "plain":
         return strategy
     from benchmarks.tasks.methods import wrap
 
-    return wrap(strategy, method)
+    return wrap(strategy, method, base=base)

@@ -21,6 +21,8 @@ FIGURES: dict[str, Callable[[Path], str]] = {
     "headline-in-full": sockets.headline_in_full,
     "cost": speed.cost,
     "gains": sockets.gains,
+    "seconds": sockets.seconds,
+    "slow-site": sockets.slow_site,
     "billion": sockets.billion,
     "overhead": sockets.overhead,
     "tasks-in-short": training.in_short,

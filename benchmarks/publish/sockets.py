@@ -1,7 +1,10 @@
 """Figures from real sockets: the headline run, and who gains."""
 
 import math
+from itertools import groupby
+from operator import itemgetter, truediv
 from pathlib import Path
+from statistics import fmean
 from textwrap import fill
 from typing import Any
 
@@ -55,6 +58,37 @@ def overhead(results: Path) -> str:
         for method, sizes in read(results / "overhead.json")["per_message"].items()
     ]
     return table(("", "A training, bytes", "An evaluation, bytes"), rows)
+
+
+def seconds(results: Path) -> str:
+    """A row for each model. A ratio is of the mean seconds, with the range over the pairs."""
+    runs = sorted(map(read, results.glob("slow-link/*.json")), key=itemgetter("values", "mbits"))
+    links = dict.fromkeys(_link(*run["mbits"]) for run in runs)
+    rows = [
+        [f"{values:,}", *(cell for run in own for cell in _timed(run["pairs"]))]
+        for values, own in groupby(runs, itemgetter("values"))
+    ]
+    titles = (title for link in links for title in (f"{link}: plain", "The two lines", "Faster"))
+    return table(("Values", *titles), rows)
+
+
+def slow_site(results: Path) -> str:
+    rows = [
+        (api, ", ".join(map(str, run["joined"][1])), f"{run['down'][1] / run['down'][0]:.2f}")
+        for api, run in read(results / "slow-site.json")["runs"].items()
+    ]
+    return table(("", "The rounds that it trains in", "Its bytes down, over the other's"), rows)
+
+
+def _link(up: float, down: float) -> str:
+    return f"{up / 1000:g} Gbit/s" if up == down >= 1000 else f"{up:g} Mbit/s up, {down:g} down"
+
+
+def _timed(pairs: list[dict[str, Any]]) -> list[str]:
+    plain, own = ([pair[method]["seconds"] for pair in pairs] for method in (PLAIN, ADAPTIVE_BOTH))
+    ratios = list(map(truediv, plain, own))
+    spread = f" ({min(ratios):.2f} to {max(ratios):.2f})" if len(pairs) > 1 else ""
+    return [f"{fmean(plain):.0f} s", f"{fmean(own):.0f} s", f"{sum(plain) / sum(own):.2f}×{spread}"]
 
 
 def _perplexity(test: dict[str, Any]) -> str:

@@ -16,20 +16,16 @@ PAPER_CODECS = {"rate=0.3": M22(m=2, bits=1, rate=RATE), "keep=0.6": M22(m=2, bi
 
 
 def cost(results: Path) -> str:
-    """The CPU that a round takes, and the link speed at which plain arrays take as long."""
+    """The CPU that a round takes."""
     on_node = read(results / "speed" / "node-round-resnet18.json")
     [path] = (results / "speed").glob("server-round-resnet18*.json")
     on_server = read(path)
     node = median(on_node["seconds"]["Adaptive"]["warm"])
     plain, server = (on_server["methods"][m]["steady_seconds"] for m in (PLAIN, ADAPTIVE_BOTH))
-    compressed = on_server["methods"][ADAPTIVE_BOTH]
-    sent = compressed["bytes_up_a_node"][-1] + compressed["bytes_down_a_node"][-1]
-    saved_megabits = 8e-6 * (2 * compressed["model_bytes"] - sent)
-    break_even = float(f"{saved_megabits / (node + max(server - plain, 0)):.2g}")
     text = (
         f"The price is CPU time. A steady round of ResNet18 costs a client {node:.1f} s more. For "
         f"{on_server['replies']} replies it takes the server {server:.1f} s in place of "
-        f"{plain:.1f}. So that round gets faster on any link below about {break_even:,.0f} Mbit/s."
+        f"{plain:.1f}."
     )
     return fill(text, 100)
 

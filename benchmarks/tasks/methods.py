@@ -59,12 +59,12 @@ def has_base(method: str) -> bool:
     return method.startswith(ADAPTIVE_BASE)
 
 
-def wrap(strategy: Strategy, method: str) -> Strategy:
+def wrap(strategy: Strategy, method: str, **options: Any) -> Strategy:
     """`strategy` with the method's compression. Each codec has its default settings."""
     if not (found := links(method)):
         return strategy
     up, *down = found
-    options = {"downlink": down[0].codec()} if down else {}
+    options |= {"downlink": down[0].codec()} if down else {}
     if up.name == "nncodec" and up.rate:
         from benchmarks.tasks.nncodec_peer import with_nncodec
 

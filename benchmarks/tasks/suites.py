@@ -40,11 +40,6 @@ def _on_fresh_seeds(tasks: Iterable[str], method: str, seeds: Iterable[int] = SE
     return [replace(r, seed=r.seed + 3) if r.seed in _TUNED_ON.get(r.task, ()) else r for r in runs]
 
 
-def _on_one_seed(tasks: Iterable[str], method: str) -> list[Run]:
-    runs = cross(tasks, [PLAIN, method])
-    return [replace(run, seed=4) if run.task == "finetune" else run for run in runs]
-
-
 _FROM_SCRATCH = [task for task in MAIN_TASKS if task not in WITH_BASE]
 _PRETRAINED = [task for task in MAIN_TASKS if task in WITH_BASE]
 SUITES = {
@@ -54,16 +49,19 @@ SUITES = {
     ],
     "base": _on_fresh_seeds(_PRETRAINED, ADAPTIVE_BASE),
     "high": [
-        *_on_one_seed(_FROM_SCRATCH, f"{ADAPTIVE_BOTH}@high"),
-        *_on_one_seed(_PRETRAINED, f"{ADAPTIVE_BASE}@high"),
+        *_on_fresh_seeds(_FROM_SCRATCH, f"{ADAPTIVE_BOTH}@high", SEEDS[:1]),
+        *_on_fresh_seeds(_PRETRAINED, f"{ADAPTIVE_BASE}@high", SEEDS[:1]),
     ],
     "qualities": [
         run
         for quality in ("@exact", "@high", "", "@low")
-        for run in _on_one_seed(_AT_EACH_QUALITY, ADAPTIVE_BASE + quality)
+        for run in _on_fresh_seeds(_AT_EACH_QUALITY, ADAPTIVE_BASE + quality, SEEDS[:1])
     ],
     "no-base": cross(["phones", "finetune", "clinics"], [PLAIN, ADAPTIVE_BOTH], SEEDS[-1:]),
-    "long": cross(["phones"], [PLAIN, ADAPTIVE_BASE], SEEDS, rounds_factor=3),
+    "long": [
+        *cross(["phones"], [PLAIN, ADAPTIVE_BASE], SEEDS, rounds_factor=3),
+        *cross(["finetune"], [PLAIN, ADAPTIVE_BASE], SEEDS[-1:], rounds_factor=3),
+    ],
     "held-out": cross([task for task in HELD_OUT if task not in WITH_BASE], [PLAIN, ADAPTIVE_BOTH]),
     "language": [
         *_on_fresh_seeds(["poets"], ADAPTIVE_BASE),

@@ -4,12 +4,13 @@ import json
 import socket
 import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
 from benchmarks import headline, large_state, overhead
 from benchmarks.deployment.measure import Measurement, Span
-from benchmarks.deployment.relay import Relay
+from benchmarks.deployment.relay import Lane, Relay
 
 
 def test_the_relay_counts_each_direction():
@@ -31,9 +32,19 @@ def test_the_relay_counts_each_direction():
         )
 
 
+def test_a_throttled_lane_takes_the_time_that_its_bytes_need(monkeypatch):
+    slept = []
+    clock = SimpleNamespace(monotonic=lambda: 100 + sum(slept), sleep=slept.append, time=time.time)
+    monkeypatch.setattr("benchmarks.deployment.relay.time", clock)
+    lane = Lane(8e6)
+    for _ in range(1_000_000 // lane.chunk_bytes):
+        lane.carry(lane.chunk_bytes)
+    assert sum(slept) == pytest.approx(1, rel=0.01)
+
+
 def measurement(rounds, trainings=(), ledger=()):
     up, down = sum(each.up for each in rounds), sum(each.down for each in rounds)
-    return Measurement(rounds, trainings, [], ledger, 0, up, down, 1.0, 1.0)
+    return Measurement(9.0, rounds, trainings, [], ledger, "", 0, up, down, 1.0, 1.0)
 
 
 @pytest.mark.parametrize(

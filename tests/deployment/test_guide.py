@@ -15,8 +15,6 @@ from benchmarks.deployment.site import TOOLS, Site
 from benchmarks.deployment.terminals import ROOT
 
 ROUNDS = 3
-# Before round 1, the server asks each node for its base.
-INQUIRIES = 1
 VALUES = 64 * 8192 + 8192 + 8192 * 10 + 10
 
 # The overhead that the guide states.
@@ -35,7 +33,7 @@ class Meter:
         self._node, self._relay, self._readings = node, relay, {}
 
     def read(self):
-        replies = self._node.output.count("Sent successfully") - INQUIRIES
+        replies = self._node.output.count("Sent successfully")
         self._readings.setdefault(replies, (self._relay.up.bytes(), time.monotonic()))
 
     def round(self, number):
@@ -67,7 +65,7 @@ def deployment(tmp_path_factory):
         def last_round_begins():
             for meter in meters:
                 meter.read()
-            return nodes[1].output.count("Receiving: train") == INQUIRIES + ROUNDS
+            return nodes[1].output.count("Receiving: train") == ROUNDS
 
         run.wait_until(last_round_begins)
         nodes[1].kill()
