@@ -47,7 +47,7 @@ def train(message: Message, context: Context) -> Message:
     model = _received(message, context)
     images, labels = _images(context, int(str(message.content["config"]["server-round"])))
     optimizer = torch.optim.SGD(model.parameters(), _LEARNING_RATE, _MOMENTUM)
-    for batch, wanted in zip(images.split(_BATCH), labels.split(_BATCH), strict=True):
+    for batch, wanted in zip(torch.split(images, _BATCH), torch.split(labels, _BATCH), strict=True):
         torch.autograd.backward(nn.functional.cross_entropy(model(batch), wanted))
         optimizer.step()
         optimizer.zero_grad()

@@ -76,7 +76,7 @@ def unpack(section: bytes, sketches: Mapping[str, Sketch]) -> Sketched:
     source.finish()
     with np.errstate(all="ignore"):
         decoded = Unbiased.decompress(body, _as_tensors(layouts, pooled))
-        own = {name: np.require(each, requirements="CW") for name, each in decoded.items()}
+        own = {name: np.require(each, None, ["C", "W"]) for name, each in decoded.items()}
         found = _from_tensors(own, layouts, pooled)
         _scale(found, sizes, 1)
     return {name: (sketches[name], each) for name, each in found.items()}
