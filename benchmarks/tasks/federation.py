@@ -16,6 +16,7 @@ import m22_flwr
 from benchmarks.tasks import methods, training
 from benchmarks.tasks.errors import BenchmarkError
 from benchmarks.tasks.meter import MeteredGrid, Tally
+from benchmarks.tasks.peers.federation import federate_peer
 from benchmarks.tasks.results import Result, Round, Run
 from benchmarks.tasks.strategies import make_strategy
 from benchmarks.tasks.workloads import Workload, make_workload
@@ -29,10 +30,12 @@ def federate(run: Run, *, data_dir: Path, encoder: str, test_every: int = 0) -> 
     If `test_every` is above 0, the test accuracy and loss are also printed at that interval.
     """
     recipe = run.recipe
-    strategy = methods.wrap(make_strategy(run.strategy, recipe, run.server_lr), run.method)
     workload = make_workload(
         run.task, nodes=recipe.nodes, seed=run.seed, data_dir=data_dir, encoder=encoder
     )
+    if methods.is_peer(run.method):
+        return federate_peer(run, workload)
+    strategy = methods.wrap(make_strategy(run.strategy, recipe, run.server_lr), run.method)
     tallies = [Tally()]
     grid = MeteredGrid(_client_app(workload, run, tallies), recipe.nodes, tallies)
 

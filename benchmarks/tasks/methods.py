@@ -1,5 +1,6 @@
 """The ways to compress that a run can name, such as `adaptive` or `unbiased:0.3+m22plus:1`."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,12 +17,25 @@ ADAPTIVE_BOTH = "adaptive-both"
 ADAPTIVE_BASE = "adaptive-base"
 #: The name of each codec in a method, and in print.
 CODECS = {"unbiased": "Unbiased", "m22plus": "M22Plus", "m22": "M22", "nncodec": "NNCodec"}
+#: The name of each peer in a method, and in print. `benchmarks.tasks.peers` has them.
+PEERS = {
+    "blockwise": "Blockwise",
+    "powersgd": "PowerSGD",
+    "sparseloco": "SparseLoCo",
+    "resfed": "ResFed",
+    "resfed-linear": "ResFed, linear",
+}
+_PEER = re.compile(
+    r"blockwise:[48]|powersgd:[1-9]\d?|sparseloco:[1-9]\d{0,2}|resfed(-linear)?:0\.\d*[1-9]"
+)
 SYNTAX = (
     "plain, adaptive (the uplink only), adaptive-both, "
     "adaptive-base (both ways, and nodes hold the pretrained weights), "
     "UP or UP+DOWN, where each is adaptive, "
     f"adaptive:MAX_RATE or CODEC:RATE, and CODEC is one of {', '.join(CODECS)}. "
-    "A quality may follow adaptive-both or adaptive-base, as in adaptive-base@low"
+    "A quality may follow adaptive-both or adaptive-base, as in adaptive-base@low. "
+    "The peers are blockwise:BITS (4 or 8), powersgd:RANK, sparseloco:KEPT (of 4,096), "
+    "resfed:SHARE and resfed-linear:SHARE"
 )
 
 
@@ -44,6 +58,9 @@ def links(method: str) -> list[Link]:
     """Nothing for `plain`, or the uplink, or the uplink and the downlink."""
     if method == PLAIN:
         return []
+    if is_peer(method):
+        name, _, setting = method.partition(":")
+        return [Link(name, float(setting))]
     name, _, asked = method.partition("@")
     qualities = [each for each in QUALITIES if each == (asked or "normal")]
     if name in (ADAPTIVE_BOTH, ADAPTIVE_BASE) and qualities:
@@ -52,6 +69,10 @@ def links(method: str) -> list[Link]:
     if any(link.name == "nncodec" for link in found[1:]):
         raise BenchmarkError(f"In {method!r}, nncodec can only be the uplink. Try m22plus.")
     return found
+
+
+def is_peer(method: str) -> bool:
+    return bool(_PEER.fullmatch(method))
 
 
 def has_base(method: str) -> bool:
@@ -63,6 +84,8 @@ def wrap(strategy: Strategy, method: str, **options: Any) -> Strategy:
     """`strategy` with the method's compression. Each codec has its default settings."""
     if not (found := links(method)):
         return strategy
+    if is_peer(method):
+        raise BenchmarkError(f"{method} is no Flower strategy. It runs only in benchmarks.tasks.")
     up, *down = found
     options |= {"downlink": down[0].codec()} if down else {}
     if up.name == "nncodec" and up.rate:

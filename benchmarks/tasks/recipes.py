@@ -49,6 +49,7 @@ RECIPES = {
     "poets": _POETS,
     "bards": replace(_POETS, nodes=4, sampled=2, rounds=24),
     "scribes": replace(_POETS, nodes=4, sampled=2),
+    "scholars": replace(_POETS, nodes=20, sampled=2, rounds=24, steps=3, learning_rate=2e-4),
     "cameras": Recipe(
         2, 2, rounds=40, steps=20, batch=32, optimizer="adam", learning_rate=5e-4, constant_lr=True
     ),
@@ -59,6 +60,6 @@ RECIPES = {
 #: Nothing is tuned on these tasks. They show whether a result carries over to a new one.
 HELD_OUT = ("cameras", "helpdesks", "scribes")
 #: "bards" is poets for four times as long, with half of the nodes in a round.
-MAIN_TASKS = tuple(task for task in RECIPES if task not in (*HELD_OUT, "bards"))
-#: These tasks train a whole pretrained model, whose weights a node may hold beforehand.
-WITH_BASE = ("phones", "finetune", "clinics", "poets", "bards", "scribes")
+MAIN_TASKS = tuple(task for task in RECIPES if task not in (*HELD_OUT, "bards", "scholars"))
+#: These tasks start from weights that a node may hold beforehand.
+WITH_BASE = ("phones", "finetune", "clinics", "poets", "bards", "scribes", "scholars")

@@ -14,8 +14,8 @@ from transformers import (
     BertConfig,
     BertModel,
     BertTokenizer,
-    GPT2Config,
-    GPT2LMHeadModel,
+    LlamaConfig,
+    LlamaForCausalLM,
     PreTrainedTokenizerFast,
 )
 
@@ -75,9 +75,12 @@ def language_model(tmp_path_factory):
     letters = {letter: place for place, letter in enumerate(string.ascii_lowercase)}
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=Tokenizer(models.BPE(letters, [])))
     tokenizer.save_pretrained(folder)
-    sizes = {"n_positions": 32, "n_embd": 64, "n_layer": 1, "n_head": 2}
+    sizes = {"hidden_size": 64, "intermediate_size": 128, "num_attention_heads": 2}
+    config = LlamaConfig(
+        vocab_size=len(letters), num_hidden_layers=1, initializer_range=0.1, **sizes
+    )
     torch.manual_seed(0)
-    GPT2LMHeadModel(GPT2Config(vocab_size=len(letters), **sizes)).save_pretrained(folder)
+    LlamaForCausalLM(config).save_pretrained(folder)
     return str(folder)
 
 
