@@ -231,7 +231,7 @@ def test_the_plot_has_a_line_for_each_codec_that_ran(tmp_path):
 
 def test_the_picture_of_the_qualities_names_each_that_ran(tmp_path):
     for method in ("plain", "adaptive-base", "adaptive-base@low"):
-        save(made_up(Run("phones", method, 1), 0.4), tmp_path)
+        save(made_up(Run("phones", method, 4), 0.4), tmp_path)
     main(["plot", "qualities", "--out", str(tmp_path), "--figure", str(tmp_path / "plot.svg")])
     drawn = (tmp_path / "plot.svg").read_text()
     assert [f">{name}<" in drawn for name in ("normal", "low", "high")] == [True, True, False]
