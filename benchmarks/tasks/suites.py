@@ -68,6 +68,12 @@ SUITES = {
         *_on_fresh_seeds(["poets"], f"{ADAPTIVE_BASE}@low", SEEDS[:1]),
         *cross(["bards", "scribes"], [PLAIN, ADAPTIVE_BASE]),
     ],
+    "peers": [
+        run
+        for method in ("powersgd:4", "sparseloco:64", "resfed:0.1", "blockwise:4")
+        for run in _on_fresh_seeds(["silos", "poets", "scholars"], method, SEEDS[:1])
+    ]
+    + cross(["scholars"], [ADAPTIVE_BASE]),
     "strategies": cross(
         ["silos"], [PLAIN, ADAPTIVE_BOTH], strategies=["fedadam", "fedmedian", "clipping"]
     ),
