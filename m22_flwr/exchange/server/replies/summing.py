@@ -21,7 +21,7 @@ from m22_flwr.planner.probe import add_probe, first_values, measured_share
 from m22_flwr.reply.decoding import Contents
 from m22_flwr.reply.routes import Kind, Route
 from m22_flwr.sketch.layer import added
-from m22_flwr.sketch.linear import Coefficients
+from m22_flwr.sketch.linear import Coefficients, Sketch
 from m22_flwr.store import npy
 from m22_flwr.store.lazy import Stream, Tensor, retyped, whole
 from m22_flwr.versions.history import History, Track
@@ -143,8 +143,10 @@ class Sum:
             return
         if self._history:
             names = self._sketched.keys() - self._declined - self._whole.keys()
+            # Coarse updates join the sketch. Otherwise all nodes would be sent a rounding.
             for name in names & self._updates.keys():
-                self._sketched[name] = self._sketched[name].plus(self._sketch_of(name))
+                _, coarse = self._projected(name, self._updates.pop(name))
+                self._sketched[name] = self._sketched[name].plus(coarse)
             means = {name: self._sketched[name].times(1 / self._weight) for name in names}
             self._proposed = self._history.propose(self._tracks, means, self._spacing)
         share = measured_share(self.sent.arrays)
@@ -165,8 +167,8 @@ class Sum:
 
     def sketches(self, updates: Stream) -> Sketched:
         """A coarse member's sketches, for the tensors that were proposed. Call `close` first."""
-        layers = {name: self._tracks[name].open for name in updates.keys() & self._proposed.keys()}
-        return {n: (e.sketch, e.sketch.project(updates[n])) for n, e in layers.items() if e}
+        names = updates.keys() & self._proposed.keys()
+        return {name: self._projected(name, updates[name]) for name in names}
 
     def as_member(self, name: str, own: Coefficients) -> tuple[Array, Coefficients]:
         """A start and an update for one member's tensor. Their mean is then the proposed tensor.
@@ -181,12 +183,11 @@ class Sum:
     def _weight(self) -> float:
         return sum(self.members.values())
 
-    def _sketch_of(self, name: str) -> Coefficients:
-        """That of the coarse updates. Without it, all nodes would be sent a rounding."""
+    def _projected(self, name: str, update: Tensor) -> tuple[Sketch, Coefficients]:
         layer = self._tracks[name].open
         assert layer is not None
         with np.errstate(all="ignore"):
-            return layer.sketch.project(self._updates.pop(name))
+            return layer.sketch, layer.sketch.project(update)
 
     def _add_probe(self, name: str, share: float) -> None:
         """An update may replace its tensor, so the probe is also small beside what was sent."""
