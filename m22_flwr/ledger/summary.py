@@ -17,7 +17,11 @@ _MESSAGE_BYTES, _ARRAY_BYTES = 15_000, 3_000
 _PURPOSES = {"plain": "plain", "whole": "whole", "base": "changes", "change": "changes"}
 _ADVICE = {
     "first": "First contact was {}, which counts for less in a longer run.",
-    "no base": "First contact was {}: nodes that hold the pretrained weights can pass base=.",
+    "pretrained": "First contact was {}: nodes that hold the pretrained weights can pass base=.",
+    "adapters": (
+        "First contact was {}, and it is only the adapters' random start. Nodes that draw that "
+        "from the server's seed can pass it as base=, for about {saving:.1f} times fewer bytes."
+    ),
     "whole": "Whole models were {}: they go down if exact, or to nodes that lack a recent copy.",
     "changes": "The model's changes were {}.",
     "plain": "Uncompressed models were {}: pass downlink=Adaptive(), and give each node m22_mod.",
@@ -34,8 +38,8 @@ class Hints:
     tensors: int = 0
     #: The share of its bytes that are floating-point values.
     float_share: float = 1.0
-    #: Whether it looked trained at first, and no node has named a base.
-    lacks_a_base: bool = False
+    #: What nodes could hold as a base, "pretrained" or "adapters", while none has named one.
+    possible_base: str | None = None
 
 
 def summary(ledger: "Ledger", totals: Totals, hints: Hints) -> str:
@@ -79,8 +83,9 @@ def _advice(ledger: "Ledger", totals: Totals, hints: Hints) -> str:
     rest = totals.payload_bytes - exact - coded
     parts = {**_downlink_parts(ledger), "exact": exact, "updates": coded, "replies": rest}
     largest = max(parts, key=parts.__getitem__)
-    advice = _ADVICE["no base" if largest == "first" and hints.lacks_a_base else largest]
-    return advice.format(f"{parts[largest] / totals.total_bytes:.0%} of the bytes")
+    advice = _ADVICE[(hints.possible_base or largest) if largest == "first" else largest]
+    saving = totals.total_bytes / max(totals.total_bytes - parts[largest], 1)
+    return advice.format(f"{parts[largest] / totals.total_bytes:.0%} of the bytes", saving=saving)
 
 
 def _downlink_parts(ledger: "Ledger") -> Counter[str]:

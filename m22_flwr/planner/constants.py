@@ -14,7 +14,7 @@ BUDGET = 0.01
 MOST_NOISE = 32.0
 
 #: Rounds. Noise adds up over a run while progress levels off, so a longer run may have only as
-#: much noise in all as one of this length.
+#: much noise in all as one of this length. A shorter one's sketch may have up to twice as much.
 SHORT_RUN = 12
 
 #: A reply's noise where nothing is known, or where the strategy may act on single replies. It
@@ -31,6 +31,11 @@ MEMORY = 0.8
 #: The share of a tensor's size that the first probe has, and the most that a later one has.
 PROBE = 2.0**-7, 2.0**-5
 
+#: Low-rank adapters tolerate far larger probes, which tell P far more finely. So they may have
+#: this many times the first round's noise, for as long as those probes find no harm.
+ADAPTER_PROBE = 2.0**-4, 2.0**-3
+ADAPTER_NOISE = 9
+
 #: The most of a tensor's own energy that its error may have, in the mean of the replies. A tenth
 #: of this holds while a round may replace the tensor.
 TOLERANCE = 0.1
@@ -45,7 +50,11 @@ SMALL_TENSOR = 32_768
 SKETCH_NOISE = 0.25, 0.2
 
 #: Low-rank factors may have this share of a sketch's values.
-FACTOR_SHARE = 0.2
+FACTOR_SHARE = 0.1
+
+#: A vocabulary that is also the output layer has about 7 times the P of the other matrices. The
+#: best ratios go with the root of that, so theirs is this many times its own.
+VOCABULARY_WEIGHT = 3
 
 #: A sketch is held for so many times a node's mean absence.
 HOLD = 1.5

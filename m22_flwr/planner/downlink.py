@@ -33,6 +33,8 @@ _UNKNOWN_UNDOING = Undoing(0.0, 0.1)
 _MOST_UNDONE = 0.9
 # A run of unknown length is taken to go on for so many rounds.
 _USUAL_ROUNDS = 50
+# Up to this share of the fleet, the nodes that hold a model count as few.
+_FEW_NODES = 1 / 3
 # An inquiry takes a SuperNode about 5 s, in which a link of 10 Mbit/s carries so many bytes.
 _INQUIRY_BYTES = 6e6
 # Nodes are so much less likely to hold a model that looks random than one that looks trained.
@@ -50,10 +52,11 @@ class Spacings:
         tracks: Mapping[str, Track],
         *,
         evaluates: bool,
+        awaits_nodes: bool = False,
     ) -> None:
         self._rates, self._fineness = rates, math.sqrt(min(c.QUALITY[quality], 1))
         self._first = _GAUSSIAN_WIDTH / 2**c.FIRST_BITS * self._fineness
-        self._evaluates = evaluates
+        self._evaluates, self._awaits_nodes = evaluates, awaits_nodes
         self._updates_a_spacing = _updates_a_spacing(quality, price, evaluates=evaluates)
 
         moved = {name: track for name, track in tracks.items() if track.steps and track.kind.size}
@@ -78,6 +81,9 @@ class Spacings:
             most = min(most, self._updates_a_spacing * update * share)
         if step and isinstance(rate := self._rates.of(name), float):
             most = min(most, _GAUSSIAN_WIDTH * step / 2**rate)
+        if track.has_layers:
+            # Its rounding is paid only on first contact. A new one costs those who hold the old.
+            step = self._updates.get(name, 0.0) if self._awaits_nodes or last is None else 0.0
         first = round(math.log2(self._first * kind.size * share))
         if last is None:
             last = first - self._evaluates
@@ -110,6 +116,11 @@ def _updates_a_spacing(quality: str, price: Price, *, evaluates: bool) -> float:
 def keeps_version(situation: Situation, last_round: int | None) -> bool:
     """Whether a node is likely to be asked again. Otherwise a simulation would store in vain."""
     return situation.participation * (last_round or situation.round + _USUAL_ROUNDS) >= 1
+
+
+def awaits_nodes(situation: Situation) -> bool:
+    """Whether most nodes have yet to be sent their first model."""
+    return situation.participation * (situation.round - 1) < _FEW_NODES
 
 
 def is_worth_an_inquiry(model: Tensors) -> bool:

@@ -11,6 +11,7 @@ from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import is_float
 from m22_flwr.checks import Problems, suggestion
 from m22_flwr.codecs import Codec, Unbiased, Uncompressed
+from m22_flwr.codecs.tensors.adapters import are_adapters
 from m22_flwr.codecs.tensors.measures import TINY_BYTES, is_tiny
 from m22_flwr.codecs.tensors.rules import TensorRates, matches
 from m22_flwr.codecs.unbiased.quantizer import bits_for
@@ -68,6 +69,8 @@ class Planner:
         self.is_secure = False
         #: Whether nodes are SuperNodes, which start a process for each message.
         self.is_deployed = False
+        # Adapters without names are known only while their B is zero.
+        self._are_adapters = False
         self._once = Once()
 
     def __str__(self) -> str:
@@ -76,8 +79,9 @@ class Planner:
 
     @property
     def rounds(self) -> int:
-        """The run's length. Where the API does not tell it, the run counts as half done."""
-        return max(self.last_round or 2 * self.situation.round, self.situation.round, 1)
+        """The run's length. Unless the API tells it, the run counts as half done, and not short."""
+        number = self.situation.round
+        return max(self.last_round or max(2 * number, c.SHORT_RUN), number)
 
     def override(self, quality: Quality | None) -> None:
         """Put `quality` in the place of that of each `Adaptive`. "exact" replaces any codec."""
@@ -121,8 +125,8 @@ class Planner:
 
         return min(nodes, key=coarseness)
 
-    def sketch(self, model: Tensors, *, was_sketched: bool) -> SketchPlan | None:
-        """How the replies to `model` may be sketched."""
+    def sketch(self, model: Tensors, history: History) -> SketchPlan | None:
+        """How the replies to `model` may be sketched. The `history` has yet to advance to it."""
         number, node = self.situation.round, self.situation.leader
         participation = self.situation.participation
         up, down = self.uplink_setting(number, node), self.downlink_setting(number, node, model)
@@ -133,8 +137,16 @@ class Planner:
         free = {name: tensor for name, tensor in model.items() if self.rates.of(name) is None}
         if self.is_secure:
             return secure.plan_sketch(up.quality, free, participation, self.rounds)
+        self._are_adapters |= are_adapters(model)
         return uplink.plan_sketch(
-            up.quality, self.price, free, participation, self.rounds, was_sketched=was_sketched
+            up.quality,
+            self.price,
+            free,
+            participation,
+            self.rounds,
+            was_sketched=history.plan is not None,
+            are_adapters=self._are_adapters,
+            vocabularies=history.dense_vocabularies(),
         )
 
     def uplink(
@@ -159,13 +171,15 @@ class Planner:
             return UplinkPlan(Uncompressed(), policy)
 
         averages = self.averages(setting) or self.situation.aggregation is Aggregation.LINEAR
+        probes = c.ADAPTER_PROBE if self._are_adapters else c.PROBE
         noise = uplink.plan_noise(
             setting.quality,
             self.price,
             self.rounds,
             averages=averages,
-            probe=_probe_size(history) if history else 0.0,
+            probe=_probe_size(history, probes) if history else 0.0,
             is_sketched=bool(history and history.plan and self.averages(setting)),
+            are_adapters=self._are_adapters,
         )
         tolerance = uplink.tolerance(setting.quality, self.price)
         tolerance *= min(self.situation.nodes, 1 / c.TOLERANCE) if averages else 1
@@ -245,13 +259,13 @@ class Planner:
             self._once.log("weighted sum", logging.INFO, text, math.floor(saving))
 
 
-def _probe_size(history: History) -> float:
+def _probe_size(history: History, limits: tuple[float, float]) -> float:
     """As large as the last step, so that it adds no more than a round's noise does."""
     tracks = [track for track in history.tracks.values() if track.kind.is_plain and track.steps]
     steps = sum(track.model.size * track.steps[-1] ** 2 for track in tracks)
     sizes = sum(track.model.size * track.kind.size**2 for track in tracks)
     usual = math.sqrt(steps / sizes) if sizes else 0.0
-    return min(usual, c.PROBE[1]) or c.PROBE[0]
+    return min(usual, limits[1]) or limits[0]
 
 
 def _check(problems: Problems, keyword: str, choice: object) -> None:

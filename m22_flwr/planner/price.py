@@ -4,6 +4,7 @@ Noise N in each round costs about N · price of that round's progress, where pri
 P is the share of an error that one training undoes, and C the agreement of the nodes.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from statistics import median
@@ -44,10 +45,12 @@ class Price:
         noise = min(priced, lasting, factor * c.MOST_NOISE)
         return max(noise, min(factor, 1) * c.FAITHFUL_NOISE / 4)
 
-    def without_doubt(self) -> "Price":
-        """As if P were at its lower limit."""
-        undoing = self.undoing
-        return replace(self, undoing=undoing and Undoing(undoing.least, undoing.error / CLEAR))
+    def noise_in_doubt(self, quality: str, errors: int) -> float:
+        """The noise that the price allows if P is so many standard errors below its measurement."""
+        if self.undoing is None:
+            return math.inf
+        share, error = self.undoing
+        return self.allowance(quality) / (max(abs(share) - errors * error, 0) + error / CLEAR)
 
     def after(self, reading: Reading) -> "Price":
         growth = _growth(self.sizes, reading.sizes)

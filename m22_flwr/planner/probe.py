@@ -22,6 +22,7 @@ from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, reader
 CLEAR = 3
 # So many values tell P to 0.0005, from an error as large as the update.
 _MEASURED_VALUES = 1 << 22
+_MORE_OF_ADAPTERS = 4
 _FIELDS = struct.Struct("<ff")
 # No measurement counts as finer than this, whatever a node says.
 _LEAST_ERROR = 1e-6
@@ -68,15 +69,20 @@ def first_values(tensor: Tensor, share: float) -> Array:
     return computable(head(tensor, math.ceil(share * tensor.size)))
 
 
-def undoing(updates: Stream, errors: Mapping[str, Array]) -> Undoing | None:
-    """P of the tensors in `errors`. Each counts by its update's energy, as its noise will."""
+def undoing(
+    updates: Stream, errors: Mapping[str, Array], noises: Mapping[str, float] | None = None
+) -> Undoing | None:
+    """P of the tensors in `errors`. Each counts by the energy of the error that it will get.
+
+    That is its update's energy, times its noise if those differ.
+    """
     share = variance = total = 0.0
     with np.errstate(all="ignore"):
         for name in sorted(errors.keys() & updates.keys()):
             update = head(updates[name], len(errors[name])).astype(np.float32, copy=False)
             error = errors[name] * (update != 0)  # Rows that did not move get no noise.
             if (own := energy(error)) > 0:
-                weight = energy(update)
+                weight = energy(update) * (noises[name] if noises else 1)
                 share -= weight * dot(update, error) / own
                 variance += (weight / own) ** 2 * energy(update * error)
                 total += weight
@@ -95,15 +101,22 @@ def add_probe(total: Array, name: str, size: float, seed: int, share: float) -> 
 
 
 class Probe:
-    """Random signs on the first values of some tensors, at `size` times each tensor's own."""
+    """Random signs on the first values of some tensors, at `size` times each tensor's own.
 
-    def __init__(self, size: float, seed: int, model: Layout) -> None:
-        self._size, self._seed, self._share = size, seed, measured_share(model)
+    `partners` has the sizes that stand for those of adapters' B.
+    """
+
+    def __init__(
+        self, size: float, seed: int, model: Layout, partners: Mapping[str, float]
+    ) -> None:
+        self._size, self._seed, self._partners = size, seed, partners
+        self._share = min(measured_share(model) * (_MORE_OF_ADAPTERS if partners else 1), 1)
         self._errors: dict[str, Array] = {}
 
     def added_to(self, tensor: Tensor, name: str) -> Tensor:
         clean = first_values(tensor, self._share)
-        magnitude = self._size * math.sqrt(energy(clean) / len(clean))
+        own = math.sqrt(energy(clean) / len(clean))
+        magnitude = self._size * max(own, self._partners.get(name, 0))
         probed = (clean + random_signs(self._seed, name, len(clean), magnitude)).astype(
             tensor.dtype
         )
@@ -122,5 +135,5 @@ class Probe:
 
         return Lazy(like_of(tensor), open_tensor)
 
-    def measure(self, updates: Stream) -> Undoing | None:
-        return undoing(updates, self._errors)
+    def measure(self, updates: Stream, noises: Mapping[str, float] | None = None) -> Undoing | None:
+        return undoing(updates, self._errors, noises)

@@ -1,6 +1,7 @@
 """The plan for a round's replies: how much noise each may have, and whether they are sketched."""
 
 import math
+from collections.abc import Set
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
@@ -8,6 +9,7 @@ from functools import partial
 from m22_flwr.adaptive import Adaptive
 from m22_flwr.arrays import Layout
 from m22_flwr.bitstream.layout import float_count, is_float
+from m22_flwr.codecs.tensors.adapters import factor_pairs
 from m22_flwr.codecs.tensors.measures import is_tiny
 from m22_flwr.planner import constants as c
 from m22_flwr.planner.price import Price, first_noise
@@ -17,6 +19,8 @@ from m22_flwr.versions.history import SketchPlan
 
 # A matrix with so many times more rows than columns has a row for each word of a vocabulary.
 _TALL = 8
+# A first probe must be fine enough to show a cost of so many budgets.
+_UNSEEN_BUDGETS = 10
 
 
 class Aggregation(Enum):
@@ -61,20 +65,24 @@ class NoisePlan:
     allowance: float = 0.0
     #: The noise of a node whose probe tells nothing.
     faithful_noise: float = c.FAITHFUL_NOISE
+    #: Until the server has a P: the largest standard error at which a probe vouches for the plan.
+    most_error: float = 0.0
+    #: Whether the model is made of low-rank adapters.
+    are_adapters: bool = False
 
-    def checked(self, probed: Undoing | None) -> "NoisePlan":
-        """The plan of a node that has `probed` its own training.
+    def passes(self, probed: Undoing | None) -> bool:
+        """Whether a node that has `probed` its own training may follow this plan.
 
-        It keeps the server's, unless that costs clearly more than twice the budget, or the probe is
-        too coarse to tell ten times the budget. Then it takes what its own upper limit allows.
+        It may not if that costs clearly more than twice the budget, or if nobody knows.
         """
-        if not self.probe:
-            return self
+        if probed is None or 0 < self.most_error < probed.error:
+            return False
+        return (abs(probed.share) - CLEAR * probed.error) * self.mean_noise <= 2 * self.allowance
+
+    def cautious(self, probed: Undoing | None) -> "NoisePlan":
+        """The plan that a node takes instead: no sketch, and what its own upper limit allows."""
         if probed is None:
             return NoisePlan(noise=min(self.noise, self.faithful_noise))
-        least = max(abs(probed.share) - CLEAR * probed.error, probed.error / 5)
-        if least * self.mean_noise <= 2 * self.allowance:
-            return self
         return NoisePlan(noise=min(max(self.allowance / probed.most, self.faithful_noise), 1))
 
 
@@ -86,7 +94,14 @@ def travels_exactly(settings: Adaptive, model: Layout) -> bool:
 
 
 def plan_noise(
-    quality: str, price: Price, rounds: int, *, averages: bool, probe: float, is_sketched: bool
+    quality: str,
+    price: Price,
+    rounds: int,
+    *,
+    averages: bool,
+    probe: float,
+    is_sketched: bool,
+    are_adapters: bool = False,
 ) -> NoisePlan:
     """For a run of so many `rounds`. With a `probe`, nodes may check the plan."""
     faithful = c.FAITHFUL_NOISE * min(c.QUALITY[quality], 1)
@@ -96,7 +111,8 @@ def plan_noise(
     if allowed is not None and not is_sketched:
         return NoisePlan(noise=min(allowed / price.gain, c.QUALITY[quality] * c.MOST_NOISE))
     quantized = min(c.SKETCH_NOISE[0] * min(c.QUALITY[quality], 1) / price.gain, 1)
-    first = first_noise(quality) if is_sketched else c.QUALITY[quality]
+    sketched = first_noise(quality) * (c.ADAPTER_NOISE if are_adapters else 1)
+    first = sketched if is_sketched else c.QUALITY[quality]
     return NoisePlan(
         noise=min(quantized, c.SKETCH_NOISE[0]) if is_sketched else first,
         sketch_noise=quantized if is_sketched else 0,
@@ -104,6 +120,8 @@ def plan_noise(
         mean_noise=allowed or first,
         allowance=price.allowance(quality),
         faithful_noise=faithful,
+        most_error=0 if allowed else _UNSEEN_BUDGETS * price.allowance(quality) / first,
+        are_adapters=are_adapters,
     )
 
 
@@ -130,24 +148,38 @@ def plan_sketch(
     rounds: int,
     *,
     was_sketched: bool,
+    are_adapters: bool = False,
+    vocabularies: Set[str] = frozenset(),
 ) -> SketchPlan | None:
     """None if a sketch would save little. The first round offers one, and the nodes' probes decide.
 
-    The price decides whether there is a sketch. A run of many `rounds` then gets a lower ratio.
+    The price decides whether there is a sketch. The run's length in `rounds` then sets its ratio.
+    The `vocabularies` are those of which all rows move, as an output layer's do.
     """
-    hold, large = rounds_held(participation), sketchable(model)
+    hold, pairs = rounds_held(participation), factor_pairs(model) if are_adapters else {}
+    factors = {*pairs, *pairs.values()}
+    large = {**sketchable(model), **{name: model[name] for name in factors}}
     ratio_in = partial(_ratio, quality, price, hold, was_sketched=was_sketched)
     is_most = float_count(large) >= (1 - 1 / c.LEAST_RATIO) * float_count(model)
-    if not (large and is_most) or ratio_in(1) < c.LEAST_RATIO - was_sketched:
+    least = c.LEAST_RATIO - was_sketched
+    if not (large and is_most) or ratio_in(c.SHORT_RUN, is_adapter=bool(factors)) < least:
         return None
-    is_only_for_the_first_round = price.undoing is None and hold == 1
-    if (ratio := ratio_in(1 if is_only_for_the_first_round else rounds)) == 1:
+    tall = {name for name, like in large.items() if like.shape[0] ** 2 >= _TALL * like.size}
+    if price.undoing is None and hold == 1:  # Such a sketch lasts only for the first round.
+        rounds, vocabularies = min(rounds, c.SHORT_RUN), tall
+    # A sum takes about a bit, so a short run gains little from going beyond this ratio.
+    enough, ratios = float_count(large) // (8 * c.LEAST_BYTES), {}
+    for name, share in _ratio_shares(large, vocabularies - factors).items():
+        usual, own = (ratio_in(n, is_adapter=name in factors) for n in (c.SHORT_RUN, rounds))
+        ratios[name] = int(share * min(own, max(usual, enough)))
+    if not (ratios := {name: ratio for name, ratio in ratios.items() if ratio > 1}):
         return None
     return SketchPlan(
-        ratios=dict.fromkeys(large, ratio),
+        ratios=ratios,
         # Bases are of the last round, and so of no use to a sketch that lasts for many.
-        ranks={name: _rank(like.shape, ratio) for name, like in large.items() if hold == 1},
-        tall={name for name, like in large.items() if like.shape[0] ** 2 >= _TALL * like.size},
+        ranks={name: _rank(model[name].shape, ratios[name]) for name in ratios if hold == 1},
+        across=factors,
+        tall=tall,
         hold=hold,
         spacing=layer_spacing(quality),
     )
@@ -176,17 +208,27 @@ def layer_spacing(quality: str) -> float:
     return math.sqrt(12 * c.SKETCH_NOISE[1] * min(c.QUALITY[quality], 1))
 
 
-def _ratio(quality: str, price: Price, hold: int, rounds: int, *, was_sketched: bool) -> int:
+def _ratio(
+    quality: str, price: Price, hold: int, rounds: int, *, was_sketched: bool, is_adapter: bool
+) -> int:
     """A sketch of ratio F adds F − 1 times the energy that low-rank factors leave to it as noise.
 
     Quantizing it adds more. A held one adds that in step from round to round, and so gets half.
     """
-    first = first_noise(quality, rounds)
+    first = first_noise(quality, rounds) * (c.ADAPTER_NOISE if is_adapter else 1)
     noise = price.noise(quality, rounds) or first
     if was_sketched:  # Only a clear P ends that. The first probe is small, and so tells little.
-        noise = max(noise, min(price.without_doubt().noise(quality, rounds) or first, first))
+        noise = max(noise, min(price.noise_in_doubt(quality, 2 if is_adapter else 1), first))
     quantizing = math.prod(1 + each * min(c.QUALITY[quality], 1) for each in c.SKETCH_NOISE)
-    return int(1 + noise / quantizing / price.remainder / min(hold, 2))
+    shortness = max(rounds / c.SHORT_RUN, 1 / 2)
+    return int(1 + noise / quantizing / min(price.remainder, shortness) / min(hold, 2))
+
+
+def _ratio_shares(large: Layout, vocabularies: Set[str]) -> dict[str, float]:
+    """Factors on the ratios, which move bytes to the `vocabularies` and leave their sum."""
+    weights = {name: c.VOCABULARY_WEIGHT if name in vocabularies else 1 for name in large}
+    mean = sum(weights[name] * like.size for name, like in large.items()) / float_count(large)
+    return {name: mean / weight for name, weight in weights.items()}
 
 
 def _rank(shape: tuple[int, ...], ratio: int) -> int:

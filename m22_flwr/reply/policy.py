@@ -1,6 +1,6 @@
 """What the encoder of a whole model is asked to do, beside its codec."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 
 from m22_flwr.codecs.tensors.rules import TensorRates
@@ -30,3 +30,5 @@ class Policy:
     #: The model has come of training on the reference. So a cast is no update, and values that
     #: look like divergence raise `UpdateError`.
     is_reply: bool = False
+    #: For the B of each low-rank adapter: the root mean square of its A.
+    partners: Mapping[str, float] = field(default_factory=dict)

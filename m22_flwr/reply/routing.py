@@ -243,10 +243,14 @@ class Routing:
             structure.patch = Patch.of(tensor)
         if palette and self._affords(palette.levels.nbytes + 1):
             structure.palette = palette
-        elif (bounds := bounds_of(tensor, low, high)) and self._affords(9):
+        elif (bounds := self._bounds(name, low, high)) and self._affords(9):
             structure.bounds = bounds
         if extent.zero_share >= FEW_ZEROS:
             structure.zeros = self._zeros(name, route, extent.zero_share)
+
+    def _bounds(self, name: str, low: float, high: float) -> tuple[float, float] | None:
+        """An adapter's B is at first a few of Adam's steps, which pile up as clipped values do."""
+        return None if name in self.policy.partners else bounds_of(self.model[name], low, high)
 
     def _zeros(self, name: str, route: Route, share: float) -> Zeros | None:
         tensor = self.model[name]

@@ -44,7 +44,8 @@ class SketchPlan:
     #: For each tensor that may be: the ratio, and the rank of its bases.
     ratios: Mapping[str, int]
     ranks: Mapping[str, int] = field(default_factory=dict)
-    #: Those that are sketched across their rows, once all of these have moved.
+    #: Those that are sketched across their rows: always, or once all of these have moved.
+    across: Set[str] = frozenset()
     tall: Set[str] = frozenset()
     #: For how many rounds a sketch is held, and how finely its layer is rounded.
     hold: int = 1
@@ -67,6 +68,15 @@ class Track:
     has_moved: bool = True
     #: Whether the server has gone back to an earlier model.
     has_returned: bool = False
+
+    @property
+    def has_layers(self) -> bool:
+        return bool(self.closed or self.total)
+
+    @property
+    def has_moved_all_rows(self) -> bool:
+        """Under its open layer."""
+        return self.total is not None and bool(self.total.sums.any(axis=1).all())
 
     def stepped(self, mean: Coefficients, spacing: float) -> "Track":
         """After a round whose replies have this `mean`."""
@@ -111,10 +121,14 @@ class History:
         tracks = self._rolled_back(tracks, seed)
         self._age += 1
         is_used = any(track.total for track in tracks.values())
-        if not (is_used and _may_hold(self.plan, plan, self._age)):
+        is_held = is_used and _may_hold(self.plan, plan, self._age)
+        if not is_held:
             self.plan, self.key, self._age = plan, derived_seed(self.key, seed), 0
-            tracks = {name: self._renewed(name, track) for name, track in tracks.items()}
-        self.tracks = tracks
+        # A tensor that has moved in another way has lost its open layer, and joins a held sketch.
+        self.tracks = {
+            name: track if is_held and track.open else self._renewed(name, track)
+            for name, track in tracks.items()
+        }
         return True
 
     def propose(
@@ -126,6 +140,11 @@ class History:
             stepped = {name: tracks[name].stepped(means[name], spacing) for name in sound}
         self.proposed = {n: t for n, t in stepped.items() if self.tracks.get(n) is tracks[n]}
         return stepped
+
+    def dense_vocabularies(self) -> set[str]:
+        """The tall matrices of which the last sketched round has moved all rows."""
+        tall = self.plan.tall if self.plan else ()
+        return {n for n, track in self.proposed.items() if n in tall and track.has_moved_all_rows}
 
     def _rolled_back(self, tracks: dict[str, Track], seed: int) -> dict[str, Track]:
         """A model that the server returns to has its own steps, and not those that were undone."""
@@ -165,7 +184,7 @@ class History:
 
     def _sketch(self, name: str, track: Track, plan: SketchPlan) -> Sketch:
         last, total, rank = track.open, track.total, plan.ranks.get(name, 0)
-        across = name in plan.tall and total is not None and bool(total.sums.any(axis=1).all())
+        across = name in plan.across or (name in plan.tall and track.has_moved_all_rows)
         buckets = Buckets(name, track.model.shape, plan.ratios[name], self.key, across)
         if last is None or total is None:
             return Sketch.at_random(buckets, rank)
@@ -204,7 +223,7 @@ def _is_rounding(tensor: Array, track: Track, step: float) -> bool:
 def _is_cast(tensor: Array, track: Track) -> bool:
     """Whether it is the tracked tensor in another dtype, with no layer, and averaged at most."""
     old = track.model
-    if not (track.kind.size and is_float(tensor.dtype)) or track.closed or track.total:
+    if not (track.kind.size and is_float(tensor.dtype)) or track.has_layers:
         return False
     cast = np.asarray(retyped(old, tensor.dtype))
     is_lossless = is_identical(old, retyped(cast, old.dtype))
@@ -219,5 +238,5 @@ def _has_too_many_layers(track: Track) -> bool:
 def _twins(model: Tensors, tracks: Mapping[str, Track]) -> dict[str, Twin]:
     """The tensors that repeat an earlier one, among those that may be rounded."""
     ties = Ties()
-    found = {n: ties.twin(n, t) for n, t in in_wire_order(model).items() if tracks[n].kind.size}
+    found = {n: ties.twin(n, t) for n, t in in_wire_order(model).items() if tracks[n].kind.peak}
     return {name: Twin(*twin) for name, twin in found.items() if twin}

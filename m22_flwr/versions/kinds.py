@@ -8,6 +8,7 @@ import numpy as np
 
 from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import is_float
+from m22_flwr.codecs.tensors.adapters import partner_sizes
 from m22_flwr.codecs.tensors.extremes import has_extremes
 from m22_flwr.codecs.tensors.measures import Extent, energy, finite_sample
 from m22_flwr.codecs.tensors.roles import flat_models, is_divisor, running_moments, split_vectors
@@ -31,7 +32,7 @@ class Kind:
 
     scale: Scale | None = None
     bounds: tuple[float, float] | None = None
-    #: Its root mean square, and its largest magnitude.
+    #: Its root mean square, and its largest magnitude. An adapter's zero B has its A's, and 0.
     size: float = 0.0
     peak: float = 0.0
     #: A bias or a statistic.
@@ -52,6 +53,7 @@ class Kinds:
         self._variances = running_moments(model)[1]
         with np.errstate(all="ignore"):
             self._exact = covariance_group(model) | set(exact)
+            self._partners = partner_sizes(model)
 
     def must_be_exact(self, name: str) -> bool:
         """As far as its name and its neighbours tell."""
@@ -60,6 +62,8 @@ class Kinds:
     @np.errstate(all="ignore")
     def of(self, name: str) -> Kind:
         tensor = self._model[name]
+        if name not in self._exact and (size := self._partners.get(name)) and not tensor.any():
+            return Kind(Scale.LINEAR, size=size, is_plain=True)
         if name in self._exact or any(test(tensor) for test in _EXACT):
             return Kind()
         low, high, zero_share = Extent.of(tensor)

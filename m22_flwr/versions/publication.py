@@ -55,10 +55,15 @@ class Publication:
         kind, like, root = track.kind, like_of(track.model), self._roots.get(name)
         if kind.scale is None:
             return Published(like, track.model)
+        if not kind.peak:
+            self._roots.pop(name, None)
+            return Published(like, like, track.closed, track.open, kind.is_plain)
         last = root.values.grid if root and isinstance(root.values, Rounded) else None
         is_alike = last and (last.scale is Scale.RELATIVE) == (kind.scale is Scale.RELATIVE)
         exponent = spacing(name, track, last.exponent if last and is_alike else None)
-        if root is None or root.kind is not kind or (last and exponent < last.exponent):
+        is_finer = last and exponent < last.exponent
+        is_coarser = last and exponent > last.exponent and track.has_layers
+        if root is None or root.kind is not kind or is_finer or is_coarser:
             grid = Grid(exponent, kind.scale, kind.bounds)
             rounded = Rounded.of(track.settled, grid, name, kind.patch)
             root = self._roots[name] = _Root(rounded, kind, len(track.closed))

@@ -38,6 +38,7 @@ def test_it_learns_and_its_tracker_has_the_true_count(tmp_path, monkeypatch, cap
     words = save_model(tmp_path, set(re.findall(r"\w+|[.:|]", text)))
     project = tomllib.loads((EXAMPLE / "pyproject.toml").read_text())
     config = project["tool"]["flwr"]["app"]["config"] | {"model": str(tmp_path)}
+    config |= {"rank": 16, "learning-rate": 0.001}
     sizes = []
 
     class Counting(LocalGrid):
@@ -52,6 +53,6 @@ def test_it_learns_and_its_tracker_has_the_true_count(tmp_path, monkeypatch, cap
 
     printed = capsys.readouterr().out
     assert f"after round 3: {sum(sizes) / 1e6:.2f} MB" in printed
-    assert float(re.search(r"\(([\d.]+)× smaller", printed)[1]) > 8
+    assert float(re.search(r"\(([\d.]+)× smaller", printed)[1]) > 15
     assert "base=" not in printed
     assert float(re.search(r"Loss: ([\d.]+)", printed)[1]) < 0.92 * math.log(words)

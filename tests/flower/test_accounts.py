@@ -83,13 +83,19 @@ def test_they_do_on_the_strategy_api_too(clock):
 
 RNG = np.random.default_rng(0)
 TRAINED = {"weight": directed(RNG, (300, 400))}
+NEW = {"weight": RNG.standard_normal((300, 400), "f4")}
 ADAPTER = {"a": RNG.standard_normal((150, 400), "f4"), "b": np.zeros((400, 150), "f4")}
 
 
 @pytest.mark.parametrize(
     ("model", "base", "is_advised"),
-    [(TRAINED, None, True), (ADAPTER, None, False), (TRAINED, lambda _: ADAPTER, False)],
-    ids=["pretrained", "new", "given"],
+    [
+        (TRAINED, None, True),
+        (ADAPTER, None, True),
+        (NEW, None, False),
+        (TRAINED, lambda _: ADAPTER, False),
+    ],
+    ids=["pretrained", "adapters", "new", "given"],
 )
 def test_a_base_is_advised_only_where_one_could_help(model, base, is_advised, clock):
     def train(model, node, job):

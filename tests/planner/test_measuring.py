@@ -28,6 +28,12 @@ def test_p_and_its_error_by_hand():
     assert undoing({"w": np.nan * update}, {"w": error}) is None
 
 
+def test_a_tensor_counts_by_the_noise_that_it_will_get():
+    errors = dict.fromkeys("ab", np.ones(4, np.float32))
+    updates = {"a": -errors["a"], "b": errors["b"]}
+    assert undoing(updates, errors, {"a": 3, "b": 1}).share == pytest.approx((3 - 1) / 4)
+
+
 def test_measurements_count_by_their_precision():
     assert pooled([Undoing(0, 1), Undoing(1, 0.5)]) == pytest.approx((0.8, 5**-0.5))
     assert pooled([]) is None
@@ -35,7 +41,7 @@ def test_measurements_count_by_their_precision():
 
 @pytest.mark.parametrize("share", [0.001, 0.5, -0.2])
 def test_a_nodes_probe_finds_p(share):
-    probe = Probe(0.02, seed=0, model=MODEL)
+    probe = Probe(0.02, seed=0, model=MODEL, partners={})
     start = np.asarray(probe.added_to(MODEL["w"], "w"))
     found = probe.measure({"w": update_of(start, 0, share)})
     assert found.share == pytest.approx(share, abs=3 * found.error)
@@ -45,7 +51,7 @@ def test_a_nodes_probe_finds_p(share):
 def test_the_stated_error_is_the_scatter_of_the_probes():
     found = []
     for seed in range(60):
-        probe = Probe(0.02, seed, MODEL)
+        probe = Probe(0.02, seed, MODEL, {})
         probe.added_to(MODEL["w"], "w")
         found.append(probe.measure({"w": update_of(MODEL["w"], 0, 0.1)}))
     assert np.std([each.share for each in found]) == pytest.approx(found[0].error, rel=0.25)

@@ -92,14 +92,23 @@ def test_only_replies_that_are_averaged_share_the_noise_of_their_mean():
 def test_a_node_sets_a_sketch_aside_if_its_own_probe_speaks_against_it():
     plan = plan_noise("normal", Price(), 1, averages=True, probe=0.01, is_sketched=True)
     assert plan.sketch_noise
-    assert plan.checked(Undoing(0, 1e-6)) == plan
+    assert plan.passes(Undoing(0, 1e-6))
     for probed in (Undoing(0.9, 0.01), Undoing(0, 1), None):
-        checked = plan.checked(probed)
-        assert (checked.sketch_noise, checked.noise) == (0, c.FAITHFUL_NOISE)
+        cautious = plan.cautious(probed)
+        assert not plan.passes(probed)
+        assert (cautious.sketch_noise, cautious.noise) == (0, c.FAITHFUL_NOISE)
 
 
-def sketch(price, model=LARGE, participation=1, rounds=1):
-    return plan_sketch("normal", price, model, participation, rounds, was_sketched=False)
+def test_once_the_server_has_measured_only_a_clear_probe_overrules_it():
+    plan = plan_noise("normal", allowing(20), 1, averages=True, probe=0.01, is_sketched=True)
+    assert plan.passes(Undoing(0.02, 0.01))
+    assert not plan.passes(Undoing(0.04, 0.01))
+
+
+def sketch(price, model=LARGE, participation=1, rounds=c.SHORT_RUN, was_sketched=False, **more):
+    return plan_sketch(
+        "normal", price, model, participation, rounds, was_sketched=was_sketched, **more
+    )
 
 
 def test_the_ratio_spends_the_noise_on_what_the_factors_leave():
@@ -107,6 +116,32 @@ def test_the_ratio_spends_the_noise_on_what_the_factors_leave():
     assert sketch(price).ratios == {"body": 5}
     assert sketch(replace(price, remainder=0.5)).ratios == {"body": 9}
     assert sketch(allowing(4.2)) is None
+
+
+def test_a_short_run_may_have_twice_the_noise_unless_the_factors_have_given_that():
+    price = allowing(15.1)
+    assert [sketch(price, rounds=n).ratios["body"] for n in (12, 8, 6, 1)] == [11, 16, 21, 21]
+    assert sketch(replace(price, remainder=0.5), rounds=6).ratios["body"] == 21
+
+
+def test_it_gets_no_more_than_brings_a_reply_down_to_the_least_bytes():
+    assert sketch(allowing(15.1), layout(body=(1000, 960)), rounds=6).ratios == {"body": 15}
+
+
+def test_an_output_layer_takes_bytes_from_the_other_matrices():
+    model = layout(body=(2000, 2000), words=(8000, 500))
+    assert sketch(allowing(30.1), model).ratios == {"body": 21, "words": 21}
+    assert sketch(allowing(30.1), model, vocabularies={"words"}).ratios == {"body": 42, "words": 14}
+
+
+def test_adapters_get_more_noise_only_while_p_is_not_clear():
+    model = layout(a=(500, 20_000), b=(20_000, 500), head=(1000, 1000))
+
+    def ratios(undoing):
+        return sketch(Price(undoing=undoing), model, was_sketched=True, are_adapters=True).ratios
+
+    assert ratios(Undoing(2e-4, 1e-4)) == {"a": 97, "b": 97, "head": 22}
+    assert ratios(Undoing(1e-3, 1e-5)) == {"a": 7, "b": 7, "head": 7}
 
 
 @pytest.mark.parametrize("priced", [3, 16, 24])

@@ -5,11 +5,12 @@ import random
 from flwr.app import Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
-from m22_flwr import m22_mod
+from m22_flwr import M22Mod
 from tuning.data import instructions
 from tuning.task import Tuner
 
-app = ClientApp(mods=[m22_mod])  # M22, line 1 of 2
+# M22 on the nodes. Each can draw the first adapters by itself, so they are never sent.
+app = ClientApp(mods=[M22Mod(base=lambda context: Tuner(context).to_arrays())])
 
 
 @app.train()

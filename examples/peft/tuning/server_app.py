@@ -35,13 +35,16 @@ def main(grid: Grid, context: Context) -> None:
         tuner.load(arrays)
         return MetricRecord({"loss": tuner.test_loss(tests)})
 
-    # M22, line 2 of 2. `weighted_sum` says that the subclass still only averages the replies.
-    tracking, codec = TrackingFedAvg(fraction_evaluate=0.0), Adaptive(weighted_sum=True)
-    strategy = M22MessageStrategy(tracking, codec=codec, downlink=Adaptive())
+    share, first = float(context.run_config["fraction-train"]), tuner.to_arrays()
+    tracking = TrackingFedAvg(fraction_train=share, fraction_evaluate=0.0)
+
+    # M22 on the server. `weighted_sum` says that the subclass still only averages the replies.
+    codec = Adaptive(weighted_sum=True)
+    strategy = M22MessageStrategy(tracking, codec=codec, downlink=Adaptive(), base=first)
     tracking.ledger = strategy.ledger
 
     rounds = int(context.run_config["rounds"])
-    result = strategy.start(grid, tuner.to_arrays(), rounds, evaluate_fn=evaluate)
+    result = strategy.start(grid, first, rounds, evaluate_fn=evaluate)
 
     print(f"Ledger: {strategy.ledger.summary()}")
     print(f"Loss: {result.evaluate_metrics_serverapp[rounds]['loss']:.3f}")

@@ -15,9 +15,11 @@ class Tuner:
         name, rank = str(context.run_config["model"]), int(context.run_config["rank"])
         self.tokenizer = AutoTokenizer.from_pretrained(name)
         self.tokenizer.pad_token = self.tokenizer.pad_token or self.tokenizer.eos_token
-        lora = LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear")
+        lora = LoraConfig(r=rank, lora_alpha=2 * rank, target_modules="all-linear")
         frozen = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
-        self.net = get_peft_model(frozen, lora)
+        with torch.random.fork_rng():  # The server and all nodes draw the same first adapters.
+            torch.manual_seed(int(context.run_config["seed"]))
+            self.net = get_peft_model(frozen, lora)
 
     def to_arrays(self) -> ArrayRecord:
         return ArrayRecord(get_peft_model_state_dict(self.net))

@@ -14,11 +14,12 @@ from m22_flwr.codecs.unbiased.quantizer import bits_for
 from m22_flwr.codecs.unbiased.segments import moved_values
 from m22_flwr.exchange import sketched
 from m22_flwr.planner.constants import LEAST_BYTES, TOLERANCE
-from m22_flwr.planner.probe import Probe
+from m22_flwr.planner.probe import Probe, Undoing
 from m22_flwr.planner.uplink import NoisePlan
 from m22_flwr.reply.routing import Routing
 from m22_flwr.reply.shares import own_energy
 from m22_flwr.sketch.linear import Coefficients, Sketch
+from m22_flwr.store.lazy import Stream
 
 # Under a cap, so much of it is left for headers and for the chance of an entropy code.
 _RESERVE = 0.05
@@ -41,8 +42,7 @@ def follow_plan(
     probe: Probe | None,
 ) -> Planned:
     """Take the sketched tensors out of `routing`. Its policy's `max_rate` binds the whole reply."""
-    probed = probe.measure(routing.own_updates()) if probe else None
-    plan = plan.checked(probed)
+    plan, probed = _checked(plan, probe, routing.own_updates(), sketches) if probe else (plan, None)
     found = _sketched(routing, sketches) if plan.sketch_noise else {}
     for name in found:
         routing.leave_out(name)
@@ -65,14 +65,31 @@ def follow_plan(
     return Planned(codec.with_rate(rate), section, probed.pack() if probed else b"")
 
 
+def _checked(
+    plan: NoisePlan, probe: Probe, updates: Stream, sketches: Mapping[str, Sketch]
+) -> tuple[NoisePlan, Undoing | None]:
+    """The plan to follow, and P under it.
+
+    A small tensor tells P only coarsely. Beside sketched ones it gets little noise, and so counts
+    for little.
+    """
+    ratios = {name: sketch.buckets.ratio for name, sketch in sketches.items() if plan.sketch_noise}
+    probed = probe.measure(updates, {name: ratios.get(name, plan.noise) for name in updates})
+    if plan.passes(probed):
+        return plan, probed
+    probed = probe.measure(updates)
+    return plan.cautious(probed), probed
+
+
 def _sketched(routing: Routing, sketches: Mapping[str, Sketch]) -> dict[str, Coefficients]:
     """The coefficients of each update whose sketch leaves its tensor within the tolerance."""
-    found = {}
+    found, partners = {}, routing.policy.partners
     for name, update in routing.own_updates().items():
         if name in sketches:
             with np.errstate(all="ignore"):
                 own = sketches[name].project(update)
             error = (sketches[name].buckets.ratio - 1) * energy(own.sums)
-            if error <= TOLERANCE * own_energy(routing, name):
+            beside = max(own_energy(routing, name), update.size * partners.get(name, 0) ** 2)
+            if error <= TOLERANCE * beside:
                 found[name] = own
     return found

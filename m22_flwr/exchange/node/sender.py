@@ -36,6 +36,8 @@ class Received:
     #: The maps under which updates may be sketched, and the probe that is in it.
     sketches: Mapping[str, Sketch] = field(default_factory=dict)
     probe: Probe | None = None
+    #: See `Policy`.
+    partners: Mapping[str, float] = field(default_factory=dict)
 
 
 class Sender:
@@ -55,7 +57,10 @@ class Sender:
     ) -> None:
         self._instructions, self._reference, self._received = instructions, reference, received
         self._policy = replace(
-            instructions.policy, shared=received.is_exact, rounded=received.rounded
+            instructions.policy,
+            shared=received.is_exact,
+            rounded=received.rounded,
+            partners=received.partners,
         )
         self._limit = device.device_rate(node_config)
         self._codec = instructions.codec

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from m22_flwr.arrays import Tensors
+from m22_flwr.codecs.tensors.adapters import partner_sizes
 from m22_flwr.errors import PayloadError, SettingsError, UnknownCodecError
 from m22_flwr.exchange.answers import Receipt, Refusal, RefusedError
 from m22_flwr.exchange.global_model import sampled_checksum
@@ -143,14 +144,15 @@ class Turn:
         twins = {name: each for name, each in version.items() if isinstance(each.root, Twin)}
         values = {name: each for name, each in all_values(version).items() if name not in twins}
         plan, probe = self._instructions and self._instructions.noise, None
+        partners = partner_sizes(values) if plan and plan.are_adapters else {}
         if self._instructions and plan and plan.probe:
             seed = getattr(self._instructions.codec, "seed", None) or 0
-            probe = Probe(plan.probe, seed, values)
+            probe = Probe(plan.probe, seed, values, partners)
             values |= {n: probe.added_to(t, n) for n, t in values.items() if version[n].is_plain}
         sketches = {name: each.open.sketch for name, each in version.items() if each.open}
         rounded = {name for name, each in version.items() if each.rounded}
         self._received = Received(
-            is_exact=is_exact, rounded=rounded, sketches=sketches, probe=probe
+            is_exact=is_exact, rounded=rounded, sketches=sketches, probe=probe, partners=partners
         )
         model = npy.detached(all_values(exactly(npy.detached(values)) | twins))
         return {name: model[name] for name in version}

@@ -4,7 +4,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
+from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.layout import float_count, is_float
+from m22_flwr.codecs.tensors.adapters import are_adapters
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.codecs.tensors.roles import looks_trained
 from m22_flwr.exchange.answers import memory_state
@@ -57,7 +59,7 @@ class Accounts:
         if transfer.kind == TRAIN and transfer.place == 0:
             floats = {name: t for name, t in arrays.items() if is_float(t.dtype)}
             if not self.ledger and not self._has_a_base:
-                hints.lacks_a_base = looks_trained(floats)
+                hints.possible_base = _possible_base(floats)
             self._values = float_count(floats)
             hints.float_share = raw_bytes(floats) / max(raw_bytes(arrays) + transfer.other_bytes, 1)
         transfer.row = self.ledger._add(absent_entry(transfer))
@@ -80,7 +82,7 @@ class Accounts:
         self.ledger._put(transfer.row, absent_entry(transfer))
 
     def note_base(self) -> None:
-        self._has_a_base, self.ledger._hints.lacks_a_base = True, False
+        self._has_a_base, self.ledger._hints.possible_base = True, None
 
     def count_plain(self, number: int, node: int, kind: str, *, up: int, down: int = 0) -> None:
         """List a message whose bytes travelled as they are, outside any transfer."""
@@ -167,6 +169,12 @@ class Accounts:
         if state in _MEMORY_NOTES and not had_none:
             notes.append(_MEMORY_NOTES[state])
         return notes
+
+
+def _possible_base(floats: Tensors) -> str | None:
+    if looks_trained(floats):
+        return "pretrained"
+    return "adapters" if are_adapters(floats) else None
 
 
 def _timed(entry: LedgerEntry, answer: Answer, transfer: Transfer | None) -> LedgerEntry:

@@ -20,7 +20,7 @@ from m22_flwr.exchange.global_model import GlobalModel
 from m22_flwr.exchange.server.holdings import Delivery, Holding, Holdings, Reads
 from m22_flwr.log import logger
 from m22_flwr.planner.constants import FIRST_BITS, LEAST_BYTES
-from m22_flwr.planner.downlink import Spacings, is_worth_an_inquiry, keeps_version
+from m22_flwr.planner.downlink import Spacings, awaits_nodes, is_worth_an_inquiry, keeps_version
 from m22_flwr.planner.planner import Planner
 from m22_flwr.planner.probe import first_values, measured_share
 from m22_flwr.reply.encoding import encode_model, route_model
@@ -97,7 +97,7 @@ class Downlink:
             return
         arrays, history, is_first = model.arrays, self.history, not self._model.arrays
         exact = set(filter(self._planner.rates.is_exact, arrays))
-        plan = self._planner.sketch(arrays, was_sketched=history.plan is not None)
+        plan = self._planner.sketch(arrays, history)
         if history.advance(arrays, exact, plan, model.seed):
             self._number += 1
             self._moved_in |= {n: self._number for n, t in history.tracks.items() if t.has_moved}
@@ -264,7 +264,10 @@ class Downlink:
         """Under a codec, nothing measures the harm of a rounding, so each is a first model's."""
         price, rates, evaluates = self._planner.price, self._planner.rates, self._evaluates
         if isinstance(setting, Adaptive):
-            return Spacings(setting.quality, price, rates, self.history.tracks, evaluates=evaluates)
+            tracks, awaits = self.history.tracks, awaits_nodes(self._planner.situation)
+            return Spacings(
+                setting.quality, price, rates, tracks, evaluates=evaluates, awaits_nodes=awaits
+            )
         if setting.lossless:
             return None
         first = Spacings("normal", price, rates, {}, evaluates=evaluates)
