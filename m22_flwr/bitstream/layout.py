@@ -25,6 +25,11 @@ def is_number(dtype: np.dtype[Any]) -> bool:
     return dtype_name(dtype) in DTYPES
 
 
+def is_float8(dtype: np.dtype[Any]) -> bool:
+    """A checkpoint may have such values, but Flower cannot send them."""
+    return dtype_name(dtype).startswith("float8")
+
+
 @lru_cache(maxsize=256)
 def dtype_name(dtype: np.dtype[Any]) -> str:
     """NumPy builds `dtype.name` anew each time, in Python."""
@@ -51,11 +56,8 @@ def float_count(model: Layout) -> int:
 
 
 def dtype_named(name: str) -> np.dtype[Any]:
-    if name == "bfloat16":
-        import ml_dtypes  # Late, as few models need it.
-
-        bfloat16: np.dtype[Any] = np.dtype(ml_dtypes.bfloat16)
-        return bfloat16
+    if name.startswith(("bfloat16", "float8")):
+        import ml_dtypes  # noqa: F401, late, as few models need it. It registers these names.
     return np.dtype(name)
 
 

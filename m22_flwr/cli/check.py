@@ -8,7 +8,7 @@ from pathlib import Path
 
 from m22_flwr.cli.terminal import print_markdown, say
 from m22_flwr.errors import SettingsError
-from m22_flwr.experiment.check import criteria, output, runs, verdict
+from m22_flwr.experiment.check import codecs, criteria, output, verdict
 from m22_flwr.experiment.check.app import App
 from m22_flwr.experiment.check.runs import Run, RunFolder, TooFewNodesError
 from m22_flwr.experiment.check.verdict import Finding
@@ -24,6 +24,10 @@ def execute(arguments: Namespace) -> int:
     if arguments.jobs < 1:
         raise SettingsError("--jobs must be 1 or more.")
     app = App.read(arguments.app, arguments.set, arguments.nodes)
+    app = replace(app, codec_file=arguments.codec_file and str(arguments.codec_file.resolve()))
+    for text in arguments.codec:
+        codecs.named_codec(text, app.codec_file)
+    settings = [*(arguments.quality or ()), *arguments.codec] or [codecs.AS_WRITTEN]
     out = arguments.out or Path("runs", f"check-{app.folder.name}")
     output.remove(out)
 
@@ -37,7 +41,7 @@ def execute(arguments: Namespace) -> int:
     say(f"Seeds are added until there is a verdict, up to a limit of {looks[-1]}.")
     findings: dict[str, Finding] = {}
     done: dict[str, list[Run]] = {}
-    undecided = list(dict.fromkeys(arguments.quality or [runs.AS_WRITTEN]))
+    undecided = list(dict.fromkeys(settings))
     for seeds in looks:
         finished, failures = folder.run_pairs(undecided, seeds)
         done |= finished

@@ -1,106 +1,124 @@
-"""`m22 estimate`: the bytes, the memory and the disk that a run will take."""
+"""`m22 estimate`: the bytes, the time, the memory and the disk that a run will take."""
 
-import math
-import zipfile
+import json
 from argparse import Namespace
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy.lib import format as npy
 
-from m22_flwr.arrays import Tensors
-from m22_flwr.bitstream.layout import dtype_named, float_count, is_float, placeholder
+from m22_flwr.bitstream.layout import float_count, placeholder
 from m22_flwr.checks import Problems
 from m22_flwr.codecs.tensors.measures import raw_bytes
 from m22_flwr.errors import SettingsError
-from m22_flwr.experiment.estimate import Run, estimate, memory, plain_bytes
-from m22_flwr.store.base import as_arrays
+from m22_flwr.experiment.check.runs import LEDGER_FILE, SPEC_FILE
+from m22_flwr.experiment.estimate import Cost, Run, estimate, extrapolate, memory, plain_cost
+from m22_flwr.experiment.model_layout import model_layout
+from m22_flwr.experiment.tables import read_table
+from m22_flwr.ledger import LedgerEntry
 from m22_flwr.text import format_bytes
 
-_SUFFIXES = {"k": 1e3, "m": 1e6, "b": 1e9, "g": 1e9}
-_MOST_VALUES, _MOST_ROUNDS, _MOST_NODES = 1e13, 100_000, 1e9
+_MOST_ROUNDS, _MOST_NODES, _MOST_MBITS = 100_000, 1e9, 1e7
+_USUAL_NODES = 10
 
 
 def execute(arguments: Namespace) -> None:
-    """Print the range for one node, and the memory and disk of both sides."""
+    """Print the bytes and seconds of one node, and the memory and disk of both sides."""
+    _check(arguments)
+    if ledger := _ledger_in(Path(arguments.model)):
+        run, cost = _from_ledger(ledger, arguments)
+        costs = [cost]
+        print(f"The run in {ledger} has a model of {format_bytes(raw_bytes(run.model))}.")
+    else:
+        run = _from_size(arguments)
+        costs = list(estimate(run))
+        size = format_bytes(raw_bytes(run.model))
+        print(f"The model has {float_count(run.model):,} values, in {size}.")
+    totals, plain = list(map(sum, costs)), plain_cost(run)
+    ratios = _span([f"{sum(plain) / total:,.0f}" for total in sorted(totals, reverse=True)])
+    print(f"In a round, {run.training:.0%} of the nodes train and {run.evaluating:.0%} evaluate.")
+    print(f"Each node, over {run.rounds} rounds:")
+    print(f"  up      {_bytes([cost.up for cost in costs])}")
+    print(f"  down    {_bytes([cost.down for cost in costs])}")
+    print(f"  in all  {_bytes(totals)}, in place of {_bytes([sum(plain)])}: {ratios} times smaller")
+    if speeds := arguments.mbits:
+        seconds = _span([_seconds(cost, speeds) for cost in costs])
+        print(f"  on its link  {seconds}, in place of {_seconds(plain, speeds)}")
+    print(f"All {run.nodes:,} nodes, and so the server: {_bytes([run.nodes * t for t in totals])}")
+    node, server = map(format_bytes, memory(run, costs[-1]))
+    print(f"Memory, beside Flower and training: {node} on a node, and {server} on the server.")
+    print(f"Disk: up to {format_bytes(raw_bytes(run.model))} on a node, and none on the server.")
+
+
+def _check(arguments: Namespace) -> None:
     with Problems("m22 estimate") as problems:
-        problems.positive("--nodes", arguments.nodes, _MOST_NODES)
         problems.positive("--rounds", arguments.rounds, _MOST_ROUNDS)
-        problems.positive("--fraction", arguments.fraction, 1)
-        if not 0 <= arguments.fraction_evaluate <= 1:
-            problems.add("--fraction-evaluate must be from 0 to 1.")
-    run = Run(
-        model=_layout(arguments.model, arguments.dtype),
-        nodes=arguments.nodes,
+        if arguments.nodes is not None:
+            problems.positive("--nodes", arguments.nodes, _MOST_NODES)
+        if arguments.fraction is not None:
+            problems.positive("--fraction", arguments.fraction, 1)
+        if arguments.fraction_evaluate is not None:
+            problems.number("--fraction-evaluate", arguments.fraction_evaluate, 0, 1)
+        for speed in arguments.mbits or ():
+            problems.positive("--mbits", speed, _MOST_MBITS)
+
+
+def _from_size(arguments: Namespace) -> Run:
+    nodes, evaluating = arguments.nodes or _USUAL_NODES, arguments.fraction_evaluate
+    return Run(
+        model=model_layout(arguments.model, arguments.dtype),
+        nodes=nodes,
         rounds=arguments.rounds,
-        training=max(arguments.fraction, 1 / arguments.nodes),
-        evaluating=arguments.fraction_evaluate,
-        quality=arguments.quality,
+        training=max(arguments.fraction or 1, 1 / nodes),
+        evaluating=1 if evaluating is None else evaluating,
+        quality=arguments.quality or "normal",
         has_base=arguments.base,
     )
-    low, high = estimate(run)
-    totals = low.up + low.down, high.up + high.down
-    size, plain = raw_bytes(run.model), plain_bytes(run)
-    print(f"The model has {float_count(run.model):,} values, in {format_bytes(size)}.")
-    print(f"In a round, {run.training:.0%} of the nodes train and {run.evaluating:.0%} evaluate.")
-    print(f"Each node, over {run.rounds} rounds of FedAvg with Adaptive() both ways:")
-    print(f"  up      {_range(low.up, high.up)}")
-    print(f"  down    {_range(low.down, high.down)}")
-    ratios = f"{plain / max(totals):.0f} to {plain / min(totals):.0f} times smaller"
-    print(f"  in all  {_range(*totals)}, in place of {format_bytes(plain)}: {ratios}")
-    print(f"All {run.nodes:,} nodes, and so the server: {_range(*(run.nodes * t for t in totals))}")
-    node, server = map(format_bytes, memory(run, high))
-    print(f"Memory, beside Flower and training: {node} on a node, and {server} on the server.")
-    print(f"Disk for copies: up to {format_bytes(size)} on a node, and none on the server.")
 
 
-def _range(*sizes: float) -> str:
-    return " to ".join(dict.fromkeys(map(format_bytes, sorted(sizes))))
+def _ledger_in(path: Path) -> Path | None:
+    """Return `path` itself, a run folder's ledger, or a check's newest compressed one."""
+    if path.suffix.lower() == ".csv":
+        return path
+    of_checks = (
+        p for p in path.glob(f"app-*/*-seed-0/{LEDGER_FILE}") if "exact" not in p.parent.name
+    )
+    found = [*path.glob(LEDGER_FILE), *of_checks]
+    return max(found, key=lambda file: file.stat().st_mtime, default=None)
 
 
-def _layout(model: str, dtype: str | None) -> Tensors:
-    """Return placeholders for a file's tensors, or for a count such as 82M."""
-    if Path(model).exists():
-        found = _read(Path(model))
-    else:
-        found = {"weights": placeholder((_count(model),), np.dtype(np.float32))}
-    if not float_count(found):
-        raise SettingsError(f"{model} has no floating-point values.")
-    return {
-        name: placeholder(t.shape, dtype_named(dtype) if dtype and is_float(t.dtype) else t.dtype)
-        for name, t in found.items()
-    }
+def _from_ledger(path: Path, arguments: Namespace) -> tuple[Run, Cost]:
+    """What the flags leave open is as in that run. Only a check has noted its number of nodes."""
+    if arguments.quality or arguments.base or arguments.dtype:
+        raise SettingsError("A run has its own quality, base and dtype. Leave those flags out.")
+    messages, spec = read_table(path, LedgerEntry), path.with_name(SPEC_FILE)
+    if not any(entry.kind == "train" and entry.used for entry in messages):
+        raise SettingsError(f"{path} lists no training. Write it after the last round.")
+    seen = len({entry.node for entry in messages})
+    fleet = json.loads(spec.read_bytes())["nodes"] if spec.exists() else arguments.nodes or seen
+    nodes, counts = arguments.nodes or fleet, Counter(entry.kind for entry in messages)
+    asked = max(fleet, seen) * len({entry.round for entry in messages if entry.kind == "train"})
+    evaluating, size = arguments.fraction_evaluate, max(e.uncompressed_bytes for e in messages)
+    run = Run(
+        model={"weights": placeholder((size // 4,), np.dtype(np.float32))},
+        nodes=nodes,
+        rounds=arguments.rounds,
+        training=max(arguments.fraction or min(counts["train"] / asked, 1), 1 / nodes),
+        evaluating=min(counts["evaluate"] / asked, 1) if evaluating is None else evaluating,
+        quality="normal",
+        has_base=False,
+    )
+    return run, extrapolate(run, messages)
 
 
-def _count(text: str) -> int:
-    digits = text.lower().replace(",", "").strip()
-    factor = _SUFFIXES.get(digits[-1:], 1)
-    try:
-        count = float(digits[:-1] if factor > 1 else digits) * factor
-    except ValueError:
-        count = math.nan
-    if not 1 <= count <= _MOST_VALUES:
-        raise SettingsError(
-            f"{text!r} is no safetensors or npz file, and no count of values such as 82M or 1.5B."
-        )
-    return round(count)
+def _seconds(cost: Cost, mbits: Sequence[float]) -> str:
+    return f"{8e-6 * (cost.up / mbits[0] + cost.down / mbits[1]):,.1f} s"
 
 
-def _read(path: Path) -> Tensors:
-    """Return a file's tensors without reading their values."""
-    try:
-        if not zipfile.is_zipfile(path):
-            return as_arrays(path)
-        with zipfile.ZipFile(path) as archive:
-            found = {}
-            for name in archive.namelist():
-                with archive.open(name) as file:
-                    is_first = npy.read_magic(file) == (1, 0)
-                    read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-                    shape, _, dtype = read(file)
-                found[name] = placeholder(shape, dtype)
-            return found
-    except (ValueError, TypeError, OSError, zipfile.BadZipFile) as error:
-        raise SettingsError(
-            f"{path} is no safetensors or npz file ({error}). Give its count of values instead."
-        ) from error
+def _bytes(sizes: Sequence[float]) -> str:
+    return _span(list(map(format_bytes, sorted(sizes))))
+
+
+def _span(texts: Sequence[str]) -> str:
+    return " to ".join(dict.fromkeys(texts))

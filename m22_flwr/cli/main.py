@@ -110,7 +110,7 @@ def _parser() -> ArgumentParser:
     add_set(check, "change a key of the app's run config; may be repeated")
     add_out(check, "the check's folder (default: runs/check-<name of the app>)")
 
-    _add_estimate_arguments(command("estimate", "say what a run will cost, without training"))
+    _add_estimate_arguments(command("estimate", "say what a long run will cost"))
 
     run = command("run", "train one model through Flower, and count its bytes both ways")
     run.add_argument("file", nargs="?", type=Path, metavar="FILE.toml", help="settings")
@@ -157,6 +157,9 @@ def _add_check_arguments(check: ArgumentParser) -> None:
         choices=QUALITIES[1:],
         help="the qualities to try (default: the app as it is written)",
     )
+    summary = "an uplink codec to try, as in m22plus:rate=0.3; repeatable"
+    add("--codec", action="append", default=[], metavar="NAME[:KNOB=VALUE,...]", help=summary)
+    add("--codec-file", type=Path, metavar="FILE.py", help="a file with codecs of your own")
     add("--nodes", type=int, help="how many nodes there are (default: as under `flwr run`)")
     add("--seeds", type=int, default=3, help="first pairs; the limit is 8 times it (default: 3)")
     add("--jobs", type=int, default=1, help="how many runs go on at once (default: 1)")
@@ -168,11 +171,16 @@ def _add_check_arguments(check: ArgumentParser) -> None:
 
 def _add_estimate_arguments(estimate: ArgumentParser) -> None:
     add = estimate.add_argument
-    add("model", metavar="MODEL", help="a safetensors or npz file, or a size in values: 82M")
-    add("--nodes", type=int, default=10, help="how many nodes there are (default: 10)")
+    add(
+        "model",
+        metavar="RUN|MODEL",
+        help="a check's or a run's folder, a ledger, a safetensors or npz file, or a size: 82M",
+    )
     add("--rounds", type=int, default=100, help="how many rounds there are (default: 100)")
-    add("--fraction", type=float, default=1, help="the share that trains in a round (default: 1)")
-    add("--fraction-evaluate", type=float, default=1, help="the share that evaluates (default: 1)")
+    add("--nodes", type=int, help="how many nodes there are (default: the run's, or 10)")
+    add("--fraction", type=float, help="the share that trains (default: the run's, or 1)")
+    add("--fraction-evaluate", type=float, help="the share that evaluates (default: likewise)")
+    add("--mbits", type=float, nargs=2, metavar=("UP", "DOWN"), help="a node's link, in Mbit/s")
     add("--dtype", choices=("float32", "bfloat16", "float16"), help="as sent; default: the file's")
-    add("--quality", type=str.lower, choices=QUALITIES, default="normal", help="default: normal")
+    add("--quality", type=str.lower, choices=QUALITIES, help="default: normal")
     add("--base", action="store_true", help="the nodes hold the initial model")

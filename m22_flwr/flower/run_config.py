@@ -4,10 +4,9 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 
-from flwr.common.config import get_fused_config
-
 from m22_flwr.adaptive import QUALITIES, Quality
 from m22_flwr.checks import one_of, validated
+from m22_flwr.flower.versions import run_config
 
 QUALITY_KEY = "m22-quality"
 QUALITY_VARIABLE = "M22_QUALITY"
@@ -37,5 +36,5 @@ def _run_config(grid: object) -> Mapping[str, object]:
     with suppress(AttributeError, TypeError, ValueError, OSError):
         run = grid.run  # type: ignore[attr-defined]
         config |= run.override_config
-        config |= get_fused_config(run)
+        config |= run_config(run)
     return config

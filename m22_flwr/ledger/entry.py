@@ -16,6 +16,8 @@ Status: TypeAlias = Literal[
     "absent",  # no reply
 ]
 
+#: The `detail` of a reply that has a sketch begins with this.
+SKETCHED = "sketched"
 _USED = ("ok", "plain", "reshaped")
 
 

@@ -94,6 +94,11 @@ def share_for_length(rounds: int) -> float:
     return min(c.SHORT_RUN / rounds, 1)
 
 
+def shortness(rounds: int) -> float:
+    """A sketch in a run of so few rounds may have the noise of a longer one's, over this."""
+    return min(max(rounds / c.SHORT_RUN, 1 / 2), 1)
+
+
 def _blended(old: float | None, new: float | None) -> float | None:
     if old is None or new is None:
         return old if new is None else new

@@ -12,7 +12,7 @@ from m22_flwr.bitstream.layout import float_count, is_float
 from m22_flwr.codecs.tensors.adapters import factor_pairs
 from m22_flwr.codecs.tensors.measures import is_tiny
 from m22_flwr.planner import constants as c
-from m22_flwr.planner.price import Price, first_noise
+from m22_flwr.planner.price import Price, first_noise, shortness
 from m22_flwr.planner.probe import CLEAR, Undoing
 from m22_flwr.sketch.linear import MOST_RANK, sides
 from m22_flwr.versions.history import SketchPlan
@@ -220,8 +220,7 @@ def _ratio(
     if was_sketched:  # Only a clear P ends that. The first probe is small, and so tells little.
         noise = max(noise, min(price.noise_in_doubt(quality, 2 if is_adapter else 1), first))
     quantizing = math.prod(1 + each * min(c.QUALITY[quality], 1) for each in c.SKETCH_NOISE)
-    shortness = max(rounds / c.SHORT_RUN, 1 / 2)
-    return int(1 + noise / quantizing / min(price.remainder, shortness) / min(hold, 2))
+    return int(1 + noise / quantizing / min(price.remainder, shortness(rounds)) / min(hold, 2))
 
 
 def _ratio_shares(large: Layout, vocabularies: Set[str]) -> dict[str, float]:

@@ -21,6 +21,7 @@ from m22_flwr.arrays import Array, Tensors
 from m22_flwr.bitstream.layout import (
     dtype_named,
     is_float,
+    is_float8,
     is_number,
     layout_from_text,
     layout_text,
@@ -29,6 +30,7 @@ from m22_flwr.bitstream.layout import (
 )
 from m22_flwr.bitstream.stream import inflate, require
 from m22_flwr.bitstream.varint import read_varint, varint
+from m22_flwr.store.experts import stacked_experts
 from m22_flwr.store.lazy import Tensor, blocks, retyped
 from m22_flwr.store.npy import typed
 from m22_flwr.store.safetensors import read_safetensors
@@ -87,7 +89,7 @@ class Listing:
         found = (digests[at : at + _DIGEST_BYTES] for at in starts)
         return cls(layout, dict(zip(layout, found, strict=True)))
 
-    def find(self, own: Iterable[Array]) -> dict[str, Tensor]:
+    def find(self, own: Iterable[Tensor]) -> dict[str, Tensor]:
         """The listed tensors that are among `own`, under whatever name, place or dtype."""
         wanted: dict[tuple[int, ...], dict[np.dtype[Any], dict[bytes, list[str]]]] = {}
         for name, like in self.layout.items():
@@ -108,17 +110,27 @@ class Listing:
 
 
 def _conversions(
-    tensor: Array, dtype: np.dtype[Any], roundings: Iterable[str | None]
+    tensor: Tensor, dtype: np.dtype[Any], roundings: Iterable[str | None]
 ) -> Iterator[tuple[str | None, Tensor]]:
     """Each way in which a server may have got from `tensor` to one of `dtype`."""
     is_wide = (
         is_float(tensor.dtype) and is_float(dtype) and min(tensor.itemsize, dtype.itemsize) > 2
     )
-    for rounding in roundings if is_number(tensor.dtype) else ():
+    for rounding in roundings if _has_values(tensor) else ():
         if rounding is None:
             yield rounding, retyped(tensor, dtype)
         elif is_wide:
             yield rounding, retyped(retyped(tensor, dtype_named(rounding)), dtype)
+
+
+def _has_values(tensor: Tensor) -> bool:
+    return is_number(tensor.dtype) or is_float8(tensor.dtype)
+
+
+def loadable(given: object) -> dict[str, Tensor]:
+    """All tensors that a model may have after loading a user's base. Raises as `as_arrays`."""
+    arrays = {name: tensor for name, tensor in as_arrays(given).items() if _has_values(tensor)}
+    return {**arrays, **stacked_experts(arrays)}
 
 
 def as_arrays(given: object) -> dict[str, Array]:

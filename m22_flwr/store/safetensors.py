@@ -5,6 +5,7 @@ library would need torch for bfloat16, and copies each tensor.
 """
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -15,23 +16,30 @@ from m22_flwr.errors import SettingsError
 from m22_flwr.store.lazy import mapped
 
 _SUFFIX = ".safetensors"
+_SHARD_NUMBER = re.compile(r"-\d+-of-\d+")
 _LENGTH_BYTES = 8
 # The format's own limit.
 _LONGEST_HEADER = 100_000_000
-# A tensor of another dtype, such as float8, cannot be one of the server's, and is left out.
+# A tensor of another dtype, such as float4, cannot be one of the server's, and is left out.
 _DTYPES = {
     "F64": "float64",
     "F32": "float32",
     "F16": "float16",
     "BF16": "bfloat16",
+    "F8_E4M3": "float8_e4m3fn",
+    "F8_E5M2": "float8_e5m2",
     "BOOL": "bool",
     **{f"I{bits}": f"int{bits}" for bits in (8, 16, 32, 64)},
     **{f"U{bits}": f"uint{bits}" for bits in (8, 16, 32, 64)},
 }
 
 
-def read_safetensors(path: Path) -> dict[str, Array]:
-    """The tensors of a file, or of all such files in a folder, as a sharded model has them."""
+def read_safetensors(path: Path, *, one_variant: bool = False) -> dict[str, Array]:
+    """The tensors of a file, or of all such files in a folder, as a sharded model has them.
+
+    A folder may hold a model several times, as with `model.fp16.safetensors`. `one_variant` takes
+    only the files of the shortest name.
+    """
     path = path.expanduser()
     try:
         files = [path]
@@ -41,6 +49,9 @@ def read_safetensors(path: Path) -> dict[str, Array]:
             raise SettingsError(
                 f"The base {path} holds no {_SUFFIX} file. Name the model's folder."
             )
+        if one_variant:
+            shortest = min(map(_variant, files), key=len)
+            files = [file for file in files if _variant(file) == shortest]
         tensors: dict[str, Array] = {}
         for file in files:
             # Two models in one folder may use the same names.
@@ -52,6 +63,10 @@ def read_safetensors(path: Path) -> dict[str, Array]:
             "folder, or a mapping or a list of arrays."
         ) from error
     return tensors
+
+
+def _variant(file: Path) -> str:
+    return _SHARD_NUMBER.sub("", file.stem)
 
 
 def _is_shard(file: Path) -> bool:

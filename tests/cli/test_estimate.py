@@ -1,11 +1,13 @@
 """`m22 estimate`, against the bytes that real runs have taken."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from m22_flwr import Ledger, LedgerEntry
 from m22_flwr.bitstream.layout import dtype_named, placeholder
 from m22_flwr.cli.main import main
 from m22_flwr.experiment.estimate import Run, estimate, memory
@@ -111,6 +113,56 @@ def test_a_file_and_its_count_of_values_give_the_same(tmp_path, capsys):
     assert main(["estimate", "2m", "--dtype", "float16", "--rounds", "10"]) == 0
     assert capsys.readouterr().out == printed
     assert "in place of 120 MB" in printed
+
+
+def printed_by(capsys, *words):
+    assert main(["estimate", *map(str, words)]) == 0
+    return capsys.readouterr().out
+
+
+def test_narrow_dtypes_and_variants_of_a_model_count_once(tmp_path, capsys):
+    torch, saver = pytest.importorskip("torch"), pytest.importorskip("safetensors.torch")
+    np.savez(tmp_path / "half.npz", w=np.zeros(10**6, dtype_named("bfloat16")))
+    files = {"model-00001-of-00002": torch.float8_e4m3fn, "model-00002-of-00002": torch.bfloat16}
+    files |= {"model.fp16": torch.float16, "consolidated": torch.float32}
+    for name, dtype in files.items():
+        saver.save_file({name: torch.zeros(500_000).to(dtype)}, tmp_path / f"{name}.safetensors")
+    for path in (tmp_path, tmp_path / "half.npz"):
+        assert "1,000,000 values, in 2 MB" in printed_by(capsys, path)
+
+
+def test_a_links_speed_gives_a_time(capsys):
+    words = "1M --quality exact --rounds 10 --fraction-evaluate 0 --mbits 8 32"
+    assert "50.0 s, in place of 50.0 s" in printed_by(capsys, *words.split())
+
+
+def write_ledger(path, rounds=3, detail=""):
+    """Two nodes, whose first round takes 9 kB up and 50 down, and each other 2 and 3."""
+    entries = [
+        LedgerEntry(number, node, "ok", detail=detail, uncompressed_bytes=400_000)
+        for number in range(1, rounds + 1)
+        for node in (1, 2)
+    ]
+    first = {"payload_bytes": 9000, "downlink_bytes": 50_000, "downlink": "whole"}
+    later = {"payload_bytes": 2000, "downlink_bytes": 3000, "downlink": "change"}
+    Ledger(replace(e, **(first if e.round == 1 else later)) for e in entries).to_csv(path)
+    return path
+
+
+def test_a_short_run_is_extrapolated(tmp_path, capsys):
+    write_ledger(tmp_path / "ledger.csv")
+    for path in (tmp_path, tmp_path / "ledger.csv"):
+        assert "in all  104 kB, in place of 8 MB" in printed_by(capsys, path, "--rounds", 10)
+
+
+def test_a_longer_run_has_larger_sketches(tmp_path, capsys):
+    path = write_ledger(tmp_path / "ledger.csv", detail="sketched")
+    assert "up      192 kB" in printed_by(capsys, path, "--rounds", 24)
+
+
+def test_a_run_that_is_too_short_is_refused(tmp_path, capsys):
+    assert main(["estimate", str(write_ledger(tmp_path / "ledger.csv", rounds=2))]) == 2
+    assert "3 or more" in capsys.readouterr().err
 
 
 def test_an_exact_run_saves_only_what_a_node_holds(capsys):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from m22_flwr import Adaptive, SettingsError, Unbiased
+from m22_flwr.flower.run_config import quality_override
 from tests.flower.drivers import DRIVERS
 from tests.flower.federation import Federation, Node, assert_same, directed, distance, recording
 from tests.flower.fleet import PRETRAINED, Fleet, Member
@@ -148,3 +149,15 @@ def test_a_quality_that_changes_nothing_is_warned_of(clock, monkeypatch, warning
     monkeypatch.setenv("M22_QUALITY", "high")
     run("start", clock, codec=Unbiased(rate=4))
     assert any("changes nothing" in line for line in warnings)
+
+
+def test_a_quality_that_the_app_only_declares_counts_too(tmp_path, monkeypatch):
+    monkeypatch.setenv("FLWR_HOME", str(tmp_path))
+    run = SimpleNamespace(fab_id="m22/app", fab_version="1.0.0", fab_hash="ab", override_config={})
+    (folder := tmp_path / "apps" / "m22.app.1.0.0.ab").mkdir(parents=True)
+    (folder / "pyproject.toml").write_text(
+        'project = {name = "app", version = "1.0.0"}\n'
+        '[tool.flwr.app]\npublisher = "m22"\nconfig = {m22-quality = "low"}\n'
+        'components = {serverapp = "a:app", clientapp = "b:app"}\n'
+    )
+    assert quality_override(SimpleNamespace(run=run)) == "low"

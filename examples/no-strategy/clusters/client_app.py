@@ -1,6 +1,6 @@
 """A node: one epoch on its own points."""
 
-from flwr.app import ArrayRecord, Context, Message, RecordDict
+from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
 from clusters import task
@@ -13,5 +13,6 @@ app = ClientApp(mods=[m22_mod])  # M22, line 1 of 2
 def train(message: Message, context: Context) -> Message:
     points, labels = task.load_data(2000, seed=1 + int(context.node_config["partition-id"]))
     [weights] = message.content.array_records["model"].to_numpy_ndarrays()
-    trained = task.train(weights, points, labels)
-    return Message(RecordDict({"model": ArrayRecord([trained])}), reply_to=message)
+    metrics = MetricRecord({"accuracy": task.accuracy(weights, points, labels)})
+    trained = ArrayRecord([task.train(weights, points, labels)])
+    return Message(RecordDict({"model": trained, "metrics": metrics}), reply_to=message)

@@ -17,7 +17,7 @@ from m22_flwr.feedback import Memory
 from m22_flwr.log import log_traceback, logger
 from m22_flwr.planner.probe import Probe
 from m22_flwr.store import npy
-from m22_flwr.store.base import as_arrays
+from m22_flwr.store.base import loadable
 from m22_flwr.store.lazy import Stream
 from m22_flwr.text import format_bytes
 from m22_flwr.versions import cache
@@ -176,7 +176,7 @@ class Turn:
         if self._base is None:
             return {}, ""
         try:
-            own = as_arrays(self._base())
+            own = loadable(self._base())
         except Exception as error:  # The user's code may raise anything. That costs bytes only.
             logger.warning("M22: this node's base cannot be used: %r", error)
             return {}, f"its base function raised {error!r}"

@@ -1,6 +1,7 @@
 """`m22 check`: a user's own Flower app, run exactly and compressed, in pairs. It needs no torch.
 
 app         what to run, from the app's pyproject.toml
+codecs      the codecs that are tried in place of the app's own
 federation  how many nodes the app has
 inputs      the files that a run depends on, and whether they have changed
 pairing     a seed that fixes every draw

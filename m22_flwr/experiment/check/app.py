@@ -31,6 +31,8 @@ class App:
     nodes: int
     #: Where that number comes from. It is empty if nothing states one.
     nodes_source: str = field(repr=False)
+    #: The path of a file with the user's own codecs.
+    codec_file: str | None = field(default=None, repr=False)
 
     @classmethod
     def read(cls, path: Path, assignments: Sequence[str], nodes: int | None) -> Self:

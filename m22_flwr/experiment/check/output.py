@@ -66,11 +66,26 @@ def write_json(out: Path, findings: Sequence[Finding], **facts: object) -> None:
 def sheet(
     title: str, lines: Sequence[str], findings: Sequence[Finding], runs: Mapping[str, Sequence[Run]]
 ) -> Sheet:
-    """Return the page: these lines, each metric's curves, and the tables."""
+    """Return the page: these lines, each metric by bytes and by rounds, and the tables."""
     metrics = list(runs["exact"][0].curves)[:_MOST_FIGURES]
-    return Sheet(
-        title, lines, {metric: _draw(metric, runs) for metric in metrics}, tables(findings)
-    )
+    judged = {gap.metric for each in findings for gap in each.gaps if gap.criterion}
+    figures = {f"{m}, by bytes": _draw_by_bytes(m, runs) for m in metrics if m in judged}
+    figures |= {metric: _draw(metric, runs) for metric in metrics}
+    return Sheet(title, lines, figures, tables(findings))
+
+
+def _draw_by_bytes(metric: str, runs: Mapping[str, Sequence[Run]]) -> Figure:
+    """Draw each setting's last value against its whole run's bytes, with the seeds' range."""
+    figure, (axes,) = new_figure(size=(6.5, 3.6))
+    for (setting, own), colour in zip(runs.items(), cycle(COLOURS)):
+        if values := [run.last(metric) for run in own]:
+            size = np.mean([run.up_bytes + run.down_bytes for run in own])
+            axes.plot(size, np.mean(values), "o", color=colour, label=setting.replace("$", r"\$"))
+            axes.vlines(size, min(values), max(values), color=colour, lw=1)
+    axes.set(xscale="log", xlabel="Bytes of a whole run, up and down")
+    axes.set_ylabel(f"{metric}, after the last round", parse_math=False)
+    axes.legend(frameon=False)
+    return figure
 
 
 def _draw(metric: str, runs: Mapping[str, Sequence[Run]]) -> Figure:

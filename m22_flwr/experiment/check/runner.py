@@ -28,10 +28,12 @@ from m22_flwr import (
     M22SecAggMod,
     M22Strategy,
 )
+from m22_flwr.experiment.check.codecs import named_codec
 from m22_flwr.experiment.check.inputs import InputRecorder
 from m22_flwr.experiment.check.pairing import SeededClientApp, generators_kept, seed_all
 from m22_flwr.experiment.check.runs import LEDGER_FILE, SPEC_FILE, WANTED_NODES_FILE, Run
 from m22_flwr.experiment.launch.local_grid import LocalGrid
+from m22_flwr.planner.planner import Planner
 
 _WEIGHT = "num-examples"
 
@@ -175,6 +177,9 @@ def run(spec: dict[str, Any]) -> None:
     heard, replies = _Listener(), _Listener()
     heard.attach()
     _make_repeatable()
+    if spec["codec"]:
+        codec = named_codec(spec["codec"], spec["codec_file"])
+        _after(Planner, "__init__", lambda _, planner, *__: setattr(planner, "codec", codec))
     _never_wait(spec["nodes"], heard.wrappers, folder)
     seed_all(seed, "import")
     client, server = SeededClientApp(_load(spec["client"]), seed), _load(spec["server"])

@@ -13,9 +13,12 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Self
+from urllib.parse import quote
 
 from m22_flwr import Ledger
+from m22_flwr.adaptive import QUALITIES
 from m22_flwr.experiment.check.app import App
+from m22_flwr.experiment.check.codecs import is_codec
 from m22_flwr.experiment.check.inputs import app_files, changed_input, signature
 from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.files import write_text
@@ -24,8 +27,6 @@ from m22_flwr.experiment.paired.runner import Runner
 FORMAT = 2
 SPEC_FILE, LEDGER_FILE, WANTED_NODES_FILE = "spec.json", "ledger.csv", "wanted-nodes.txt"
 _RESULT_FILE, _LOG_FILE = "result.json", "log.txt"
-#: The name of the app's own settings, beside those of the qualities.
-AS_WRITTEN = "as-written"
 _LOG_LINES_SHOWN = 12
 
 
@@ -181,12 +182,13 @@ class AppRunner(Runner[Job, _Process]):
         job.folder.mkdir(parents=True, exist_ok=True)
         for name in (_RESULT_FILE, WANTED_NODES_FILE):
             (job.folder / name).unlink(missing_ok=True)
-        quality = "" if job.setting == AS_WRITTEN else job.setting
+        quality = job.setting if job.setting in QUALITIES else ""
         app, config = self._app, dict(self._app.config)
         declared = [key for key in config if key.lower().replace("_", "-") == "m22-quality"]
         if quality:
             config |= dict.fromkeys(declared, quality)
         spec = asdict(app) | {"folder": str(app.folder), "config": config, "seed": job.seed}
+        spec["codec"] = job.setting if is_codec(job.setting) else None
         write_text(job.folder / SPEC_FILE, json.dumps(spec | {"uses_torch": self._uses_torch}))
         environment = os.environ | {
             "M22_QUALITY": str(config[declared[0]]) if declared else quality,
@@ -224,7 +226,10 @@ class RunFolder:
     ) -> tuple[dict[str, list[Run]], dict[str, str]]:
         """Return the runs of "exact" and of each setting, and why some settings have failed."""
         done: dict[str, list[Run]] = {setting: [] for setting in ("exact", *settings)}
-        jobs = [Job(self._folder / f"{s}-seed-{n}", s, n) for n in range(seeds) for s in done]
+        names = {setting: quote(setting, safe="=,") for setting in done}
+        jobs = [
+            Job(self._folder / f"{names[s]}-seed-{n}", s, n) for n in range(seeds) for s in done
+        ]
         failures = self._perform(jobs)
         for job in jobs:
             if job.finished:

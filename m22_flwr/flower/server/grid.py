@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from flwr.app import Error, Message
-from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from m22_flwr.codecs.tensors.rules import TensorRate
@@ -14,6 +13,7 @@ from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.feedback import FeedbackSettings, MemoryPlacement
 from m22_flwr.flower.server import introspection, link
 from m22_flwr.flower.server.messages import Messages
+from m22_flwr.flower.versions import ErrorCode
 from m22_flwr.planner.planner import CodecChoice
 from m22_flwr.store.base import GivenBase
 

@@ -6,8 +6,10 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from m22_flwr.arrays import Array, Tensors
-from m22_flwr.bitstream.layout import is_number
+from m22_flwr.bitstream.layout import dtype_named, is_float8
 from m22_flwr.codecs.tensors.rules import TensorRate
 from m22_flwr.errors import PayloadError, SettingsError
 from m22_flwr.exchange.answers import Refusal
@@ -22,7 +24,8 @@ from m22_flwr.ledger import Ledger
 from m22_flwr.planner.planner import CodecChoice, Planner
 from m22_flwr.reply.stored.description import describe
 from m22_flwr.store import checkpoint, files
-from m22_flwr.store.base import as_arrays
+from m22_flwr.store.base import loadable
+from m22_flwr.store.lazy import Stream
 
 #: How long a round waits where its own timeout is unknown, in seconds: Flower's default.
 TIMEOUT = 3600.0
@@ -73,7 +76,7 @@ def make_exchange(
     """Raises `SettingsError` for any setting that cannot be used."""
     planner = Planner(codec, downlink, feedback, tensor_rates)
     try:
-        initial = None if base is None else _snapshot(as_arrays(base))
+        initial = None if base is None else _snapshot(loadable(base))
     except TypeError as error:
         raise SettingsError(f"On the server, {error}.") from None
     return Exchange(planner, initial)
@@ -86,9 +89,12 @@ def read_overrides(exchange: Exchange, grid: object) -> None:
         exchange.planner.is_deployed = is_deployed(grid)
 
 
-def _snapshot(base: Tensors) -> Tensors:
-    """A copy that no later checkpoint can overwrite."""
-    return {name: tensor.copy() for name, tensor in base.items() if is_number(tensor.dtype)}
+def _snapshot(base: Stream) -> Tensors:
+    """A copy that no later checkpoint can overwrite. bfloat16 holds any float8 exactly."""
+    return {
+        name: np.array(tensor, dtype_named("bfloat16") if is_float8(tensor.dtype) else None)
+        for name, tensor in base.items()
+    }
 
 
 @cache

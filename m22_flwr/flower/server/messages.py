@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, Metadata, MetricRecord, RecordDict
-from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from m22_flwr.exchange.answers import Receipt
@@ -15,7 +14,7 @@ from m22_flwr.exchange.server.courier import Outcome
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.flower import wire
 from m22_flwr.flower.server import introspection, lazy, link
-from m22_flwr.flower.versions import make_message
+from m22_flwr.flower.versions import ErrorCode, make_message
 from m22_flwr.planner.uplink import Aggregation
 
 #: The SuperLink answers with these for a node that is gone, or for a message that has expired.

@@ -1,7 +1,6 @@
 """The `Strategy` API's instructions as transfers, and its results as answers. And the way back."""
 
 import copy
-import re
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +12,6 @@ from typing import Any, TypeAlias
 from flwr.app import Error
 from flwr.common import Code, EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters
 from flwr.server.client_proxy import ClientProxy
-from flwr.server.compat.grid_client_proxy import GridClientProxy
 
 from m22_flwr.errors import PayloadError
 from m22_flwr.exchange.answers import Receipt
@@ -21,19 +19,13 @@ from m22_flwr.exchange.server.core import Exchange
 from m22_flwr.exchange.server.courier import Outcome
 from m22_flwr.exchange.server.table import EVALUATE as EVALUATE
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
-from m22_flwr.flower import wire
+from m22_flwr.flower import versions, wire
 from m22_flwr.flower.server import introspection, lazy, link
 from m22_flwr.flower.server.messages import UNREACHABLE
 
 Ins: TypeAlias = FitIns | EvaluateIns
 #: A result with its proxy, or the exception that came in its place.
 Reply: TypeAlias = tuple[ClientProxy, Any] | BaseException
-# Flower's proxy has no other way to say that no reply came in time.
-_SILENT = "Expected one Message but got: 0"
-# And it passes on only the text of an error of the SuperLink's own.
-_UNREACHABLE = re.compile(
-    r"Message contains an Error \(reason: Error: (Reply Message|Message|Node) Unavailable"
-)
 # A workflow sends all its messages at once. Here each takes a thread, which only waits.
 _MOST_THREADS = 256
 
@@ -74,7 +66,7 @@ class Proxies:
             other_bytes=other,
             max_norm=introspection.clipping_norm([order.ins.config]),
             original=order,
-            expires=order.is_called and isinstance(order.proxy, GridClientProxy),
+            expires=order.is_called and versions.is_grid_proxy(order.proxy),
         )
 
     @staticmethod
@@ -206,7 +198,7 @@ class CompressingProxy(ClientProxy):
         transfer = proxies.transfer(Order(self.proxy, ins, group, is_called=True), self._round)
         exchange.open(transfer, timeout)
         outcomes = exchange.run([transfer], proxies.send)
-        reply = Proxies.reply(outcomes[0]) if outcomes else ValueError(_SILENT)
+        reply = Proxies.reply(outcomes[0]) if outcomes else ValueError(versions.NO_REPLY_TEXT)
         if isinstance(reply, BaseException):
             raise reply
         return reply[1]
@@ -251,7 +243,7 @@ def is_result(reply: Reply) -> bool:
 
 def is_silence(failure: BaseException) -> bool:
     """Whether this only says that no reply came in time."""
-    return _SILENT in str(failure)
+    return versions.NO_REPLY_TEXT in str(failure)
 
 
 def left_out(node: int, status: str, detail: str) -> PayloadError:
@@ -265,7 +257,9 @@ def error_text(failure: BaseException) -> str:
 
 def _is_unreachable(failure: BaseException) -> bool:
     error = _flowers_error(failure)
-    return error.code in UNREACHABLE if error else bool(_UNREACHABLE.match(str(failure)))
+    return (
+        error.code in UNREACHABLE if error else bool(versions.UNAVAILABLE_TEXT.match(str(failure)))
+    )
 
 
 def _flowers_error(failure: BaseException) -> Error | None:

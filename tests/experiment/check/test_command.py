@@ -61,6 +61,36 @@ def test_ruined_training_is_found_with_fixed_seeds_and_federated_evaluation(tmp_
     assert "<b>" not in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
+OWN_CODEC = """
+from dataclasses import dataclass
+import m22_flwr
+
+@dataclass(frozen=True, kw_only=True)
+class Mine(m22_flwr.Unbiased, name="mine"):
+    pass
+"""
+
+
+def test_codecs_are_compared_by_their_true_bytes(tmp_path):
+    (tmp_path / "own.py").write_text(OWN_CODEC)
+    flags = "--codec", "mine:rate=4", "--codec", "M22Plus:rate=8", "--tolerance", "500"
+    _, result = check(
+        tmp_path, apps.NUMPY_CLIENT, *flags, "--seeds=2", "--codec-file", str(tmp_path / "own.py")
+    )
+    rates = {e["setting"]: 64 * e["up_bytes"] / e["plain_bytes"] for e in result["findings"]}
+    assert rates == pytest.approx({"mine:rate=4": 4, "M22Plus:rate=8": 8}, rel=0.1)
+    assert "server/loss, by bytes" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert main(["estimate", str(tmp_path / "out")]) == 0
+
+
+@pytest.mark.parametrize("text", ["m23", "m22plus:rat=1", "m22plus:rate=fast", "m22plus:rate"])
+def test_a_wrong_codec_is_refused_before_any_run(text, tmp_path, capsys):
+    app = apps.write_app(tmp_path / "app", apps.NUMPY_CLIENT)
+    assert main(["check", str(app), "--codec", text, "--out", str(tmp_path / "out")]) == 2
+    assert f"--codec {text}" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
 def test_an_app_without_the_mod_is_not_passed(tmp_path, capsys):
     code = apps.NO_STRATEGY.replace("mods=[m22.m22_mod]", "")
     status, result = check(tmp_path, code, "--set", "chance=TRUE", "--lower", "<b>evalLoss")

@@ -20,6 +20,7 @@ from m22_flwr.exchange.server.replies.restored import Restored
 from m22_flwr.exchange.server.replies.summing import Sum
 from m22_flwr.exchange.server.table import TRAIN, Answer, Transfer
 from m22_flwr.ledger import LedgerEntry
+from m22_flwr.ledger.entry import SKETCHED
 from m22_flwr.log import log_traceback
 from m22_flwr.planner.gauge import Gauge
 from m22_flwr.planner.promise import Promise
@@ -142,6 +143,7 @@ def _check_payload(
     entry = replace(
         entry,
         codec=info.codec,
+        detail=SKETCHED if info.sections.get("sketch") else "",
         header_bytes=info.header_bytes,
         position_bytes=info.position_bytes,
         value_bytes=info.value_bytes,
