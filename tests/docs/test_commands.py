@@ -21,6 +21,7 @@ from flwr.cli.app import app as flwr_app
 from flwr.common.config import parse_config_args
 
 from m22_flwr.cli.main import main
+from tests.cli.test_estimate import write_ledger
 from tests.docs.blocks import PAGES, ROOT, name_of, written_in
 
 WITH_COMMANDS = [p for p in PAGES if written_in("sh", p) and p.name != "deployment.md"]
@@ -59,6 +60,9 @@ def make(arguments, patch):
 
 def m22(arguments, patch):
     if arguments[0] in ("levels", "estimate"):
+        if arguments[1].startswith("runs/"):
+            Path(arguments[1]).mkdir(parents=True, exist_ok=True)
+            write_ledger(Path(arguments[1], "ledger.csv"))
         assert main(arguments) == 0
     elif arguments[0] == "check":
         patch.setattr("m22_flwr.experiment.check.runs.AppRunner.start", start)
