@@ -43,6 +43,7 @@ figures: $(INSTALLED)
 	$(BIN)/python -m benchmarks.publish
 	$(BIN)/python -m benchmarks.tasks plot codecs
 	$(BIN)/python -m benchmarks.tasks plot qualities
+	$(BIN)/python -m benchmarks.tasks plot peers
 	$(BIN)/m22 levels --out docs/figures
 	$(BIN)/m22 fits --redraw results/fits --out docs/figures
 	for table in $(wildcard results/*.csv); do \

@@ -20,7 +20,7 @@ class Adaptive:
 
     Args:
         quality: How much harm is allowed. `"high"` allows a quarter of the noise of `"normal"`,
-            and `"low"` four times as much. `"exact"` is bit for bit, and still skips what a node
+            and `"low"` 4.5 times as much. `"exact"` is bit for bit, and still skips what a node
             holds. The run config's `m22-quality` overrides it, and so does `M22_QUALITY` in the
             server's environment.
         max_rate: The most bits for each value, whatever that costs in accuracy. On the downlink

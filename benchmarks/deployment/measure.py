@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
@@ -15,7 +16,7 @@ import tomli_w
 
 from benchmarks.deployment.relay import UNLIMITED, Relay, Speeds
 from benchmarks.deployment.site import SUPERLINK, Site
-from benchmarks.deployment.terminals import CommandError
+from benchmarks.deployment.terminals import ROOT, CommandError
 from m22_flwr.arrays import Array, Tensors
 
 #: In the run's folder. A node may add a line to it with its process's peak, in bytes.
@@ -95,6 +96,12 @@ class Deployment(ExitStack):
             raise self._failure(log)
         report: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
         return report | {"log": log, "seconds": round(time.monotonic() - began, 1)}
+
+    def run_example(self, name: str, config: str) -> str:
+        """The log of one of the example apps, with this run config."""
+        app = shlex.quote(str(ROOT / "examples" / name))
+        command = f"flwr run {app} {SUPERLINK} --stream --run-config {shlex.quote(config)}"
+        return self._site.complete("run", command, _ROUND_PATIENCE_SECONDS)
 
     def measure(
         self, model: Tensors, method: str, rounds: int, node: str, config: Mapping[str, object]

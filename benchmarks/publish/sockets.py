@@ -99,6 +99,18 @@ def _bytes(run: dict[str, Any]) -> int:
     return int(run["up"] + run["down"])
 
 
+def lora_example(results: Path) -> str:
+    run = read(results / "lora-example.json")
+    moved, losses = run["up"] + run["down"], run["losses"]
+    text = (
+        f"In {run['rounds']} rounds the sockets carried {moved / 1e6:.2f} MB in all, "
+        f"{run['plain'] / moved:,.0f} times less than the arrays of a plain run. The adapters have "
+        f"{run['values'] / 1e6:.1f} million values, and the loss fell from "
+        f"{losses[0]:.2f} to {losses[-1]:.2f}."
+    )
+    return fill(text, 100)
+
+
 def billion(results: Path) -> str:
     return billion_table(results / "billion.json")
 

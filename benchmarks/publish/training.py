@@ -8,10 +8,10 @@ from statistics import fmean
 from textwrap import fill
 
 from benchmarks.publish.common import read, table
-from benchmarks.tasks.methods import ADAPTIVE_BASE, PLAIN, links
+from benchmarks.tasks.methods import ADAPTIVE_BASE, PEERS, PLAIN, has_base, links
 from benchmarks.tasks.results import Result
 from benchmarks.tasks.suites import SUITES
-from benchmarks.tasks.table import finished, grouped, rows_of
+from benchmarks.tasks.table import Group, finished, grouped, rows_of
 
 _COLUMNS = (
     *("Task", "Plain accuracy, %", "Gap, points", "Plain loss", "Gap in loss"),
@@ -28,9 +28,9 @@ def in_short(results: Path) -> str:
     gaps = [fmean(group.points_gained()) for group in groups]
     text = (
         f"On [nine tasks](docs/benchmarks.md#nine-tasks), a whole run's arrays are "
-        f"{min(without):.0f} to {max(without):.0f} times smaller where there is no pretrained "
-        f"model to send, and {min(with_base):.0f} to {max(with_base):.0f} times where there is one "
-        f"and clients hold it. Accuracy is from {min(gaps):+.1f} to {max(gaps):+.1f} points "
+        f"{min(without):.0f} to {max(without):.0f} times smaller with no pretrained model to "
+        f"send, and {min(with_base):.0f} to {max(with_base):.0f} times when clients hold the "
+        f"pretrained weights. Accuracy is from {min(gaps):+.1f} to {max(gaps):+.1f} points "
         f"against plain FedAvg, and {fmean(gaps):+.1f} on average. "
         f"Test loss is at most {max(group.loss_gap() for group in groups):.1%} higher."
     )
@@ -77,6 +77,39 @@ def language(results: Path) -> str:
             )
     titles = "Task", "Quality", "Seeds", "Plain: loss, perplexity", "With M22", "Gap in loss"
     return table((*titles, "Times smaller", "Against 16 bits"), rows)
+
+
+def lora(results: Path) -> str:
+    rows = [
+        [
+            len(group.results[0].rounds),
+            "Yes" if has_base(group.run.method) else "No",
+            links(group.run.method)[0].quality,
+            " ".join(str(each.run.seed) for each in group.results),
+            f"{group.losses().exact:.3f}",
+            f"{group.loss_gap():+.2%}",
+            f"{group.times_smaller():,.0f}",
+        ]
+        for group in grouped(_of(results, "lora"))
+        if group.run.method != PLAIN
+    ]
+    titles = "Rounds", "A base", "Quality", "Seeds", "Plain loss", "Gap in loss", "Times smaller"
+    return table(titles, rows)
+
+
+def peers(results: Path) -> str:
+    """A row for each method, with the saving and the gap in loss of each of its settings."""
+    cells: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    groups = [group for group in grouped(_of(results, "peers")) if group.run.method != PLAIN]
+    for group in sorted(groups, key=Group.times_smaller):
+        link = links(group.run.method)[0]
+        setting = f"{link.rate:g}" if link.rate else link.quality
+        cell = f"{setting}: {group.times_smaller():,.0f}× at {group.loss_gap():+.1%}"
+        cells[link.name][group.run.task].append(cell)
+    tasks = list(dict.fromkeys(group.run.task for group in groups))
+    names = {"adaptive": "m22-flwr", **PEERS}
+    rows = [[names[name], *("<br>".join(cells[name][task]) for task in tasks)] for name in names]
+    return table(("", *tasks), rows)
 
 
 def secure(results: Path) -> str:

@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True)
     run = commands.add_parser("run", help="train suites, or any tasks with any methods")
     table = commands.add_parser("table", help="print finished runs as Markdown")
-    plot = commands.add_parser("plot", help="draw the suite `codecs` or `qualities`")
+    plot = commands.add_parser("plot", help="draw a suite")
     for command, function in ((run, _run), (table, _table), (plot, _plot)):
         command.set_defaults(command=function)
         command.add_argument(
@@ -78,7 +78,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--encoder", default=ENCODER, help="a name or a folder; default: %(default)s")
     run.add_argument("--verbose", action="store_true", help="show what M22 logs in each round")
     table.add_argument("--page", type=Path, metavar="FOLDER", help="also write an HTML page")
-    plot.add_argument("suite", nargs="?", choices=("codecs", "qualities"), default="codecs")
+    plot.add_argument(
+        "suite", nargs="?", choices=("codecs", "qualities", "peers"), default="codecs"
+    )
     plot.add_argument("--figure", type=Path, help="default: a file in docs/figures")
     return parser
 
@@ -144,11 +146,12 @@ def _table(args: argparse.Namespace) -> None:
 
 
 def _plot(args: argparse.Namespace) -> None:
-    from benchmarks.tasks.plot import accuracy_by_bits, loss_by_bytes, plot
+    from benchmarks.tasks.plot import accuracy_by_bits, loss_by_bytes, peers_by_bytes, plot
 
     draw, name = {
         "codecs": (accuracy_by_bits, "accuracy-by-bits.svg"),
         "qualities": (loss_by_bytes, "loss-by-bytes.svg"),
+        "peers": (peers_by_bytes, "peers.svg"),
     }[args.suite]
     path = args.figure or Path("docs/figures", name)
     plot(args.out, SUITES[args.suite], path, draw)

@@ -17,17 +17,16 @@ ADAPTIVE_BOTH = "adaptive-both"
 ADAPTIVE_BASE = "adaptive-base"
 #: The name of each codec in a method, and in print.
 CODECS = {"unbiased": "Unbiased", "m22plus": "M22Plus", "m22": "M22", "nncodec": "NNCodec"}
-#: The name of each peer in a method, and in print. `benchmarks.tasks.peers` has them.
-PEERS = {
-    "blockwise": "Blockwise",
-    "powersgd": "PowerSGD",
-    "sparseloco": "SparseLoCo",
-    "resfed": "ResFed",
-    "resfed-linear": "ResFed, linear",
+#: For the name of each peer in a method: its name in print, and the pattern of its setting.
+#: `benchmarks.tasks.peers` has them.
+_PEERS = {
+    "blockwise": ("Blockwise", "[48]"),
+    "powersgd": ("PowerSGD", r"[1-9]\d?"),
+    "sparseloco": ("SparseLoCo", r"[1-9]\d{0,2}"),
+    "resfed": ("ResFed", r"0\.\d*[1-9]"),
+    "resfed-linear": ("ResFed, linear", r"0\.\d*[1-9]"),
 }
-_PEER = re.compile(
-    r"blockwise:[48]|powersgd:[1-9]\d?|sparseloco:[1-9]\d{0,2}|resfed(-linear)?:0\.\d*[1-9]"
-)
+PEERS = {name: title for name, (title, _) in _PEERS.items()}
 SYNTAX = (
     "plain, adaptive (the uplink only), adaptive-both, "
     "adaptive-base (both ways, and nodes hold the pretrained weights), "
@@ -72,7 +71,8 @@ def links(method: str) -> list[Link]:
 
 
 def is_peer(method: str) -> bool:
-    return bool(_PEER.fullmatch(method))
+    name, _, setting = method.partition(":")
+    return name in _PEERS and bool(re.fullmatch(_PEERS[name][1], setting))
 
 
 def has_base(method: str) -> bool:

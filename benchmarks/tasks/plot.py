@@ -1,4 +1,4 @@
-"""The pictures of the suites `codecs` and `qualities`, with a panel for each task."""
+"""The pictures of the suites `codecs`, `qualities` and `peers`, with a panel for each task."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from benchmarks.tasks.errors import BenchmarkError
-from benchmarks.tasks.methods import CODECS, PLAIN, links
+from benchmarks.tasks.methods import CODECS, PEERS, PLAIN, links
 from benchmarks.tasks.results import Result, Run
 from benchmarks.tasks.table import Group, finished, grouped
 from m22_flwr.experiment.plots import COLOURS, new_figure, save_figure
@@ -46,6 +46,25 @@ def loss_by_bytes(axes: Axes, groups: list[Group]) -> None:
     axes.margins(x=0.17, y=0.16)
     axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.legend(frameon=False, loc="upper right")
+
+
+def peers_by_bytes(axes: Axes, groups: list[Group]) -> None:
+    """A line through each peer's settings, and one through our qualities."""
+    axes.axhline(0, color=COLOURS[0], linewidth=0.8)
+    names = {"adaptive": "m22-flwr", **PEERS}
+    for (name, label), colour, marker in zip(names.items(), COLOURS[1:], "os^Dvx", strict=False):
+        points = sorted(
+            (fmean(map(_megabytes, group.results)), 100 * group.loss_gap())
+            for group in groups
+            if links(group.run.method)[0].name == name
+        )
+        if points:
+            axes.plot(*zip(*points, strict=True), color=colour, marker=marker, label=label)
+    axes.set_title(groups[0].run.task, fontsize="medium")
+    axes.set(xscale="log", xlabel="A whole run, up and down, MB", ylabel="Loss above plain's, %")
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.legend(frameon=False, fontsize="small")
 
 
 def _megabytes(result: Result) -> float:

@@ -33,6 +33,7 @@ class Recipe:
 _POETS = Recipe(
     3, 3, rounds=6, steps=4, batch=4, optimizer="adam", learning_rate=1e-4, constant_lr=True
 )
+_SCHOLARS = replace(_POETS, nodes=20, sampled=2, rounds=24, steps=3, learning_rate=2e-4)
 RECIPES = {
     "silos": Recipe(8, 8, rounds=25, steps=30, batch=64, optimizer="sgd", learning_rate=0.12),
     "devices": Recipe(200, 10, rounds=80, steps=15, batch=32, optimizer="sgd", learning_rate=0.1),
@@ -49,7 +50,8 @@ RECIPES = {
     "poets": _POETS,
     "bards": replace(_POETS, nodes=4, sampled=2, rounds=24),
     "scribes": replace(_POETS, nodes=4, sampled=2),
-    "scholars": replace(_POETS, nodes=20, sampled=2, rounds=24, steps=3, learning_rate=2e-4),
+    "scholars": _SCHOLARS,
+    "dons": replace(_SCHOLARS, rounds=100),
     "cameras": Recipe(
         2, 2, rounds=40, steps=20, batch=32, optimizer="adam", learning_rate=5e-4, constant_lr=True
     ),
@@ -60,6 +62,7 @@ RECIPES = {
 #: Nothing is tuned on these tasks. They show whether a result carries over to a new one.
 HELD_OUT = ("cameras", "helpdesks", "scribes")
 #: "bards" is poets for four times as long, with half of the nodes in a round.
-MAIN_TASKS = tuple(task for task in RECIPES if task not in (*HELD_OUT, "bards", "scholars"))
+#: "dons" is scholars for 100 rounds.
+MAIN_TASKS = tuple(task for task in RECIPES if task not in (*HELD_OUT, "bards", "scholars", "dons"))
 #: These tasks start from weights that a node may hold beforehand.
-WITH_BASE = ("phones", "finetune", "clinics", "poets", "bards", "scribes", "scholars")
+WITH_BASE = ("phones", "finetune", "clinics", "poets", "bards", "scribes", "scholars", "dons")

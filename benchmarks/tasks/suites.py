@@ -13,6 +13,15 @@ SEEDS = (1, 2, 3)
 _TUNED_ON = {"finetune": (1, 2), "phones": (1,), "poets": (1,), "speakers": (1,)}
 _AT_EACH_QUALITY = "finetune", "phones", "poets"
 _PLOTTED_RATES = {"speakers": (0.1, 0.3), "finetune": (0.01, 0.03)}
+#: Each peer's usual setting, and one towards our bytes or our loss.
+_PEERS = {
+    "silos": (
+        "powersgd:4 powersgd:16 sparseloco:16 sparseloco:64 sparseloco:256 "
+        "resfed:0.1 resfed:0.3 resfed-linear:0.1 resfed-linear:0.3"
+    ),
+    "poets": "powersgd:4 powersgd:16 sparseloco:16 sparseloco:64 resfed:0.01 resfed:0.1",
+    "scholars": "powersgd:1 powersgd:4 sparseloco:8 sparseloco:64 resfed:0.01 resfed:0.1",
+}
 
 
 def cross(
@@ -38,6 +47,11 @@ def _on_fresh_seeds(tasks: Iterable[str], method: str, seeds: Iterable[int] = SE
     """A seed on which `Adaptive` was tuned gives way to the one that is 3 higher."""
     runs = cross(tasks, [PLAIN, method], seeds)
     return [replace(r, seed=r.seed + 3) if r.seed in _TUNED_ON.get(r.task, ()) else r for r in runs]
+
+
+def _own_qualities(task: str) -> list[str]:
+    method = ADAPTIVE_BASE if task in WITH_BASE else ADAPTIVE_BOTH
+    return [method + quality for quality in ("@high", "", "@low")]
 
 
 _FROM_SCRATCH = [task for task in MAIN_TASKS if task not in WITH_BASE]
@@ -68,12 +82,16 @@ SUITES = {
         *_on_fresh_seeds(["poets"], f"{ADAPTIVE_BASE}@low", SEEDS[:1]),
         *cross(["bards", "scribes"], [PLAIN, ADAPTIVE_BASE]),
     ],
+    "lora": [
+        *cross(["scholars"], [PLAIN, ADAPTIVE_BASE, ADAPTIVE_BOTH, f"{ADAPTIVE_BASE}@low"], SEEDS),
+        *cross(["dons"], [PLAIN, ADAPTIVE_BASE]),
+    ],
     "peers": [
         run
-        for method in ("powersgd:4", "sparseloco:64", "resfed:0.1", "blockwise:4")
-        for run in _on_fresh_seeds(["silos", "poets", "scholars"], method, SEEDS[:1])
-    ]
-    + cross(["scholars"], [ADAPTIVE_BASE]),
+        for task, peers in _PEERS.items()
+        for method in (*_own_qualities(task), *peers.split(), "blockwise:4", "blockwise:8")
+        for run in _on_fresh_seeds([task], method, SEEDS[:1])
+    ],
     "strategies": cross(
         ["silos"], [PLAIN, ADAPTIVE_BOTH], strategies=["fedadam", "fedmedian", "clipping"]
     ),

@@ -11,7 +11,7 @@ from benchmarks.tasks.workloads.clinics import Clinics
 from benchmarks.tasks.workloads.helpdesks import Helpdesks
 from benchmarks.tasks.workloads.images import Images
 from benchmarks.tasks.workloads.intents import Adapters, Finetune
-from benchmarks.tasks.workloads.poets import LANGUAGE_MODELS, Poets, Scholars
+from benchmarks.tasks.workloads.poets import ADAPTED_MODELS, LANGUAGE_MODELS, Poets, Scholars
 from benchmarks.tasks.workloads.speakers import Speakers
 
 __all__ = ["Workload", "make_workload"]
@@ -22,7 +22,9 @@ def make_workload(task: str, *, nodes: int, seed: int, data_dir: Path, encoder: 
     torch.manual_seed(seed)
     rng = np.random.default_rng(seed)
     if task in LANGUAGE_MODELS:
-        return (Scholars if task == "scholars" else Poets)(data_dir, nodes, LANGUAGE_MODELS[task])
+        return Poets(data_dir, nodes, LANGUAGE_MODELS[task])
+    if task in ADAPTED_MODELS:
+        return Scholars(data_dir, nodes, ADAPTED_MODELS[task])
     if task == "speakers":
         return Speakers(data_dir, nodes)
     if task in ("adapters", "tuners"):

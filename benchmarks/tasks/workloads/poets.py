@@ -1,4 +1,4 @@
-"""`poets`, `bards`, `scribes` and `scholars`: a pretrained language model learns Shakespeare."""
+"""`poets`, `scholars` and their variants: a pretrained language model learns Shakespeare."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -17,8 +17,8 @@ LANGUAGE_MODELS = {
     "poets": "distilbert/distilgpt2",
     "bards": "distilbert/distilgpt2",
     "scribes": "HuggingFaceTB/SmolLM2-135M-Instruct",
-    "scholars": "HuggingFaceTB/SmolLM2-135M-Instruct",
 }
+ADAPTED_MODELS = dict.fromkeys(("scholars", "dons"), LANGUAGE_MODELS["scribes"])
 _LETTERS = 300_000
 _WINDOW = 32
 _LORA_RANK, _LORA_SCALE = 64, 2
