@@ -62,6 +62,8 @@ def peers_by_bytes(axes: Axes, groups: list[Group]) -> None:
             axes.plot(*zip(*points, strict=True), color=colour, marker=marker, label=label)
     axes.set_title(groups[0].run.task, fontsize="medium")
     axes.set(xscale="log", xlabel="A whole run, up and down, MB", ylabel="Loss above plain's, %")
+    least, most = axes.get_xlim()
+    axes.xaxis.set_major_locator(LogLocator(subs=(1,) if most > 50 * least else (1, 2, 5)))
     axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend(frameon=False, fontsize="small")

@@ -22,6 +22,7 @@ from m22_flwr.store.lazy import Lazy, Read, Stream, Tensor, reader
 CLEAR = 3
 # So many values tell P to 0.0005, from an error as large as the update.
 _MEASURED_VALUES = 1 << 22
+# Adapters' noise is so high that P must be known more finely. So many times more values take part.
 _MORE_OF_ADAPTERS = 4
 _FIELDS = struct.Struct("<ff")
 # No measurement counts as finer than this, whatever a node says.

@@ -55,7 +55,7 @@ class Publication:
         kind, like, root = track.kind, like_of(track.model), self._roots.get(name)
         if kind.scale is None:
             return Published(like, track.model)
-        if not kind.peak:
+        if not kind.peak:  # Zeros need no rounding, and `like` is made of them.
             self._roots.pop(name, None)
             return Published(like, like, track.closed, track.open, kind.is_plain)
         last = root.values.grid if root and isinstance(root.values, Rounded) else None

@@ -3,6 +3,7 @@
 import json
 import os
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from filelock import FileLock
@@ -14,6 +15,7 @@ from benchmarks.tasks import methods, training, worker
 from benchmarks.tasks.__main__ import main
 from benchmarks.tasks.errors import BenchmarkError
 from benchmarks.tasks.meter import MeteredGrid, Tally
+from benchmarks.tasks.methods import PEERS
 from benchmarks.tasks.nncodec_peer import next_share
 from benchmarks.tasks.recipes import HELD_OUT, MAIN_TASKS
 from benchmarks.tasks.results import Result, Round, Run, load, path_of, save
@@ -219,6 +221,13 @@ def test_a_file_without_the_optional_fields_loads(tmp_path):
     del fields["rounds"][0]["downlinks"]
     path.write_text(json.dumps(fields))
     assert load(path) == result
+
+
+def test_the_plot_of_the_peers_has_each_of_them(tmp_path):
+    results = Path(__file__).parents[2] / "results" / "tasks"
+    main(["plot", "peers", "--out", str(results), "--figure", str(tmp_path / "plot.svg")])
+    drawn = (tmp_path / "plot.svg").read_text()
+    assert [name for name in ("m22-flwr", *PEERS.values()) if name not in drawn] == []
 
 
 def test_the_plot_has_a_line_for_each_codec_that_ran(tmp_path):

@@ -9,7 +9,7 @@ TEXT = (
     '{"version":4,"round":3,"tag":8,'
     '"codec":{"codec":"m22","bits":1,"keep":0.6,"m":2,"family":"gennorm"},'
     '"memory":[0.5,"model",0],"rates":[["b","exact"]],"tolerance":0.1,"ceiling":2.0,'
-    '"structure":true,"noise":[0.25,0.5,0.00781,12.0,0.01,0.04]}'
+    '"structure":true,"noise":[0.25,0.5,0.00781,12.0,0.01,0.04,0.0,1.0]}'
 )
 
 
@@ -38,7 +38,7 @@ def test_they_are_read_and_written_as_they_were_defined():
         TEXT.replace('"bits":1', '"bits":99'),
         TEXT.replace('"ceiling":2.0', '"ceiling":-1'),
         TEXT.replace("[0.25,", "[-1,"),
-        TEXT.replace("0.04]", "0.04,1]"),
+        TEXT.replace("1.0]", "1.0,1]"),
     ],
 )
 def test_anything_else_is_a_settings_error(text):

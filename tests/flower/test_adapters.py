@@ -107,3 +107,13 @@ def test_a_tensor_that_the_server_has_changed_rejoins_a_held_sketch(clock):
     usual = server.ledger[-1].payload_bytes
     server.model = {n: t * np.float32(1.01) if n < "5" else t for n, t in server.model.items()}
     assert server.run(2, 0.2).ledger[-1].payload_bytes < 1.2 * usual
+
+
+def test_a_resumed_server_goes_back_to_sketches(clock, state_in_files):
+    server = server_of(clock).run(2)
+    state, usual = server.strategy.state_dict(), server.ledger[-1].payload_bytes
+    server.start()
+    server.strategy.load_state_dict(state)
+    assert server.run(3).ledger[-1].payload_bytes < 1.2 * usual
+    assert progress(server.model) == pytest.approx(5, rel=0.03)
+    assert distance(evaluated(server)[0], server.model) < 1e-3
