@@ -118,9 +118,9 @@ def keeps_version(situation: Situation, last_round: int | None) -> bool:
     return situation.participation * (last_round or situation.round + _USUAL_ROUNDS) >= 1
 
 
-def awaits_nodes(situation: Situation) -> bool:
-    """Whether most nodes have yet to be sent their first model."""
-    return situation.participation * (situation.round - 1) < _FEW_NODES
+def awaits_nodes(situation: Situation, *, evaluates: bool) -> bool:
+    """Whether most nodes have yet to be sent their first model. Evaluation follows training."""
+    return situation.participation * (situation.round - 1 + evaluates) < _FEW_NODES
 
 
 def is_worth_an_inquiry(model: Tensors) -> bool:

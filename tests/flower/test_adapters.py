@@ -87,10 +87,11 @@ def test_factors_of_another_kind_are_probed_by_their_own_size(clock):
     assert np.abs(received["axes"] - axes).max() < 0.001
 
 
-def test_nodes_that_come_late_get_a_coarser_first_model_and_all_hold_the_same(clock):
-    def larger_steps(model, node, job):
-        return {n: model[n] + 6 * (t - model[n]) for n, t in train(model, node, job).items()}
+def larger_steps(model, node, job):
+    return {n: model[n] + 6 * (t - model[n]) for n, t in train(model, node, job).items()}
 
+
+def test_nodes_that_come_late_get_a_coarser_first_model_and_all_hold_the_same(clock):
     server = server_of(clock, 20, has_base=False, train=larger_steps).run(3, 0.1)
     firsts = [bits(each.downlink_bytes) for each in server.ledger if each.downlink == "whole"]
     assert firsts[0] > 4

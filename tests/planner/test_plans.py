@@ -10,11 +10,11 @@ from m22_flwr.bitstream.layout import placeholder
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.planner import constants as c
 from m22_flwr.planner import secure
-from m22_flwr.planner.downlink import Spacings
+from m22_flwr.planner.downlink import Spacings, awaits_nodes
 from m22_flwr.planner.gauge import Reading
 from m22_flwr.planner.price import Price
 from m22_flwr.planner.probe import Undoing
-from m22_flwr.planner.uplink import plan_noise, plan_sketch
+from m22_flwr.planner.uplink import Situation, plan_noise, plan_sketch
 from m22_flwr.versions.history import History
 from m22_flwr.versions.publication import Publication
 from m22_flwr.versions.step import write_step
@@ -212,6 +212,12 @@ def test_a_spacing_follows_the_step_and_is_finer_where_training_undoes_it():
     cheap, costly = Price(undoing=Undoing(1e-6, 0)), Price(undoing=Undoing(0.5, 0))
     assert 0.49 < spacing_after(0.005, cheap) / (c.STEPS_A_SPACING * 0.005) < 1.01
     assert spacing_after(0.005, costly) < spacing_after(0.005, cheap) / 2
+
+
+def test_nodes_that_have_trained_in_this_round_are_no_longer_awaited():
+    assert not awaits_nodes(Situation(round=1, participation=1), evaluates=True)
+    assert awaits_nodes(Situation(round=2, participation=0.1), evaluates=True)
+    assert not awaits_nodes(Situation(round=5, participation=0.1), evaluates=False)
 
 
 def test_a_large_step_leaves_the_spacing_a_share_of_the_tensors_size():

@@ -264,7 +264,8 @@ class Downlink:
         """Under a codec, nothing measures the harm of a rounding, so each is a first model's."""
         price, rates, evaluates = self._planner.price, self._planner.rates, self._evaluates
         if isinstance(setting, Adaptive):
-            tracks, awaits = self.history.tracks, awaits_nodes(self._planner.situation)
+            tracks = self.history.tracks
+            awaits = awaits_nodes(self._planner.situation, evaluates=evaluates)
             return Spacings(
                 setting.quality, price, rates, tracks, evaluates=evaluates, awaits_nodes=awaits
             )
