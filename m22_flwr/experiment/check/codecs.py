@@ -1,11 +1,9 @@
 """A codec that a check tries in place of the app's own, named as in `m22:rate=0.5,m=2`."""
 
-import tomllib
-from contextlib import suppress
-
 from m22_flwr.adaptive import QUALITIES
 from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.settings.codec_choice import UPLINK, Choice, import_codec_file
+from m22_flwr.experiment.settings.sources import read_value
 
 #: The name of the app's own settings, beside those of the qualities and the codecs.
 AS_WRITTEN = "as-written"
@@ -21,15 +19,10 @@ def named_codec(text: str, file: str | None) -> Choice:
         import_codec_file(file)
     name, _, knobs = text.partition(":")
     pairs = (knob.partition("=") for knob in knobs.split(",") if knob)
+    given = {key.strip(): read_value(value.strip()) for key, _, value in pairs}
     try:
-        choice = UPLINK.build(name, {key.strip(): _value(value) for key, _, value in pairs}, ())
+        choice = UPLINK.build(name, given, ())
     except SettingsError as error:
         raise SettingsError(f"--codec {text}: {error}") from None
     assert choice is not None
     return choice
-
-
-def _value(text: str) -> object:
-    with suppress(tomllib.TOMLDecodeError):
-        return tomllib.loads(f"value = {text}")["value"]
-    return text.strip()

@@ -51,7 +51,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         if not equals or not key.strip():
             raise SettingsError(f"--set takes KEY=VALUE, such as rounds=5, not {assignment!r}")
         # A folder may well be called 2024 or true.
-        parsed[_usual(key)] = text if _usual(key) == "data-dir" else _value(text.strip())
+        parsed[_usual(key)] = text if _usual(key) == "data-dir" else read_value(text.strip())
     return parsed
 
 
@@ -60,7 +60,8 @@ def _tidied(token: re.Match[str]) -> str:
     return token["string"] or ("" if token["comment"] else " ")
 
 
-def _value(text: str) -> Any:
+def read_value(text: str) -> Any:
+    """Return what the text of a `KEY=VALUE` stands for: a TOML value, or else itself."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:
