@@ -194,10 +194,10 @@ class History:
 
 
 def _may_hold(old: SketchPlan | None, new: SketchPlan | None, age: int) -> bool:
-    """A held sketch ends when it is due, or when its ratio is over twice what is wanted."""
+    """A held sketch ends when it is due, or when its ratio is off by more than a factor of two."""
     if old is None or new is None or age >= new.hold:
         return False
-    return max(old.ratios.values()) <= 2 * max(new.ratios.values())
+    return 1 / 2 <= max(old.ratios.values()) / max(new.ratios.values()) <= 2
 
 
 def _step(tensor: Array, old: Array) -> float:

@@ -12,6 +12,7 @@ from m22_flwr.protocol import PROTOCOL
 from m22_flwr.versions import cache
 from m22_flwr.versions.blob import Blob
 from m22_flwr.versions.grid import Grid, Scale
+from m22_flwr.versions.history import SketchPlan
 from m22_flwr.versions.step import read_step, write_step
 from m22_flwr.versions.version import Published, Rounded, Twin, all_values, exactly
 from tests.reply.helpers import normal
@@ -120,3 +121,11 @@ def test_a_damaged_blob_and_another_protocol_are_told_apart():
         Blob.unpack(other)
     with pytest.raises(SettingsError, match=f"version {PROTOCOL + 1}.*version {PROTOCOL}"):
         Blob.unpack(with_checksum([other[:-4]]))
+
+
+@pytest.mark.parametrize(("wanted", "is_held"), [(3, False), (4, True), (16, True), (17, False)])
+def test_a_sketch_is_held_only_near_the_ratio_that_is_wanted(wanted, is_held):
+    server = Server()
+    server.publish(first_model(), plan=SketchPlan(ratios={"w": 8}, hold=5))
+    server.publish(server.after_sketched_round(0), plan=SketchPlan(ratios={"w": wanted}, hold=5))
+    assert server.history.plan.ratios == {"w": 8 if is_held else wanted}
