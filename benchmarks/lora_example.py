@@ -1,21 +1,18 @@
 """The example `peft` on a real SuperLink and two SuperNodes, and all bytes on their sockets.
 
-    python -m benchmarks.lora_example
-
 Its model comes from the Hugging Face hub.
 """
 
-import argparse
 import os
 import re
-import sys
 import tomllib
 from pathlib import Path
 
+from benchmarks.common import command, require, save
 from benchmarks.deployment.measure import Deployment
 from benchmarks.deployment.relay import UNLIMITED
 from benchmarks.deployment.terminals import ROOT
-from benchmarks.speed import common
+from benchmarks.publish.sockets import lora_example
 
 NODES = 2
 
@@ -35,25 +32,20 @@ def adapters_bytes() -> int:
     return 4 * sum(weight.numel() for weight in model.parameters() if weight.requires_grad)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--out", type=Path, default=Path("results/lora-example.json"))
-    options = parser.parse_args()
-    rounds, size = options.rounds, adapters_bytes()
+def main(*, rounds: int = 3, out: Path = Path("results/lora-example.json")) -> None:
+    size = adapters_bytes()
     with Deployment([UNLIMITED] * NODES) as deployment:
         log = deployment.run_example("peft", f"rounds={rounds}")
         up = sum(relay.up.bytes() for relay in deployment.relays)
         down = sum(relay.down.bytes() for relay in deployment.relays)
-    if log.count(f"aggregate_train: Received {NODES} results") != rounds:
-        sys.exit(f"Error: a round failed.\n{log}")
+    require(
+        log.count(f"aggregate_train: Received {NODES} results") == rounds, f"A round failed.\n{log}"
+    )
     plain = 2 * NODES * rounds * size
     losses = list(map(float, re.findall(r"(?:results|MetricRecord): {'loss': ([\d.]+)", log)))
-    common.save(
-        options.out, rounds=rounds, values=size // 4, up=up, down=down, plain=plain, losses=losses
-    )
-    print(log, f"The sockets carried {plain / (up + down):.0f} times less than plain's arrays.")
+    save(out, rounds=rounds, values=size // 4, up=up, down=down, plain=plain, losses=losses)
+    print(lora_example(out))
 
 
 if __name__ == "__main__":
-    main()
+    command(main)

@@ -1,14 +1,11 @@
 """What the paper's codec costs a client's `fit` and a server's round, beside NNCodec.
 
-    python -m benchmarks.paper_round [MODEL ...] [--data-dir DIR]
-
 Flower's own `Server` runs rounds with two clients in this process: plain, and through `M22Strategy`
 and `M22Client`. A client does not train. It adds a real, stored update, and the time for that is
 taken off the clock. NNCodec only encodes and decodes that update's weights, at 0.3 bits a value.
 Times are CPU times on one thread.
 """
 
-import argparse
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -26,16 +23,17 @@ from flwr.server import Server, SimpleClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg, Strategy
 
-from benchmarks.contenders import Contender, installed_peers, peers_for
-from benchmarks.publish.speed import PAPER_CODECS, paper_round_table
-from benchmarks.speed import common
-from benchmarks.updates import load_weights, update_file
+from benchmarks.common import command, require, save, use_threads
+from benchmarks.publish.speed import RESULTS, paper_round
+from benchmarks.speed.contenders import RATE, peers_for, timed
+from benchmarks.speed.updates import CACHE, IMAGES, load_weights, update_file
 from m22_flwr import M22, M22Client, M22Strategy
 from m22_flwr.arrays import Tensors
 from m22_flwr.experiment.settings import Settings
-from m22_flwr.experiment.tasks.training import initial_state
+from m22_flwr.experiment.tasks.workloads import workload_of
 
-MODELS = ("cnn", "resnet18", "vgg16")
+#: At the rate of the other benchmarks, and at the paper's main setting.
+CODECS = {"rate=0.3": M22(m=2, bits=1, rate=RATE), "keep=0.6": M22(m=2, bits=1, keep=0.6)}
 CLIENTS = 2
 
 
@@ -130,54 +128,39 @@ class Federation:
         }
 
 
-def _both_ways(peer: Contender, weights: Tensors) -> dict[str, float]:
-    started = time.process_time()
-    payload = peer.encode(weights)
-    peer.decode(payload, weights)
-    seconds = time.process_time() - started
-    values = sum(tensor.size for tensor in weights.values())
-    return {"client": seconds, "bits": 8 * peer.size(payload) / values}
-
-
-def measure(
-    model: str, path: Path, peers: set[str], repeats: int
-) -> dict[str, list[dict[str, float]]]:
+def measure(model: str, path: Path, repeats: int, *, with_peer: bool) -> dict[str, list[Any]]:
     """Each contender's rounds, after one that warms it up."""
-    state = initial_state(Settings.parse({"model": model}))
+    state, weights = workload_of(Settings.parse({"model": model})).initial(), load_weights(path)
     with np.load(path) as stored:
         update = dict(stored)
     contenders: dict[str, Callable[[], dict[str, float]]] = {
         name: Federation(state, update, codec).round
-        for name, codec in {"plain": None, **PAPER_CODECS}.items()
+        for name, codec in {"plain": None, **CODECS}.items()
     }
-    weights = load_weights(path)
-    for name, peer in peers_for(weights, peers, common.RATE).items():
-        contenders[name] = partial(_both_ways, peer, weights)
+    if with_peer and (peer := peers_for(weights).get("NNCodec")):
+        contenders["NNCodec"] = partial(timed, peer, weights)
     # In turns, so that a drift in the machine's speed hits all alike.
     turns = [{name: run() for name, run in contenders.items()} for _ in range(1 + repeats)]
     return {name: [turn[name] for turn in turns[1:]] for name in contenders}
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", nargs="*", default=MODELS, help=", ".join(MODELS))
-    parser.add_argument("--data-dir", type=Path, help="{train,test}/<class>/ (default: digits)")
-    parser.add_argument("--cache", type=Path, default=Path("runs/updates"))
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("--out", type=Path, default=common.RESULTS)
-    options = parser.parse_args(argv)
-    if options.repeats < 1 or not set(options.models) <= set(MODELS):
-        parser.error(f"repeats must be 1 or more, and the models among {', '.join(MODELS)}")
-    common.use_threads(1)
-    common.quiet()
-    peers = set() if options.no_peers else installed_peers() & {"nncodec"}
-    for model in options.models:
-        path = update_file(model, options.data_dir, options.cache)
-        rounds = measure(model, path, peers, options.repeats)
-        common.save(options.out / f"paper-round-{model}.json", rounds=rounds)
-    print(paper_round_table(options.out))
+def main(
+    models: Sequence[str] = tuple(IMAGES),
+    *,
+    data_dir: Path | None = None,
+    repeats: int = 5,
+    no_peers: bool = False,
+    out: Path = RESULTS,
+) -> None:
+    require({*models} <= IMAGES.keys(), f"The models are {', '.join(IMAGES)}.")
+    use_threads(1)
+    for model in models:
+        rounds = measure(
+            model, update_file(model, data_dir, CACHE), repeats, with_peer=not no_peers
+        )
+        save(out / f"paper-round-{model}.json", rounds=rounds)
+    print(paper_round(out))
 
 
 if __name__ == "__main__":
-    main()
+    command(main)

@@ -7,12 +7,12 @@ from flwr.common import NDArrays, Scalar
 
 from m22_flwr import M22Client
 from m22_flwr.experiment.settings import Settings
-from m22_flwr.experiment.tasks import training
 from m22_flwr.experiment.tasks.hardware import hardware_facts
+from m22_flwr.experiment.tasks.training import Trainer
 
 
-class ImageClient(NumPyClient):
-    """Trains on one partition of the images, and on a GPU if Ray gives it one."""
+class TrainingClient(NumPyClient):
+    """Trains on one partition of the data, and on a GPU if Ray gives it one."""
 
     def __init__(self, context: Context) -> None:
         self.settings = Settings.from_run_config(context.run_config)
@@ -28,16 +28,16 @@ class ImageClient(NumPyClient):
         self, parameters: NDArrays, config: dict[str, Scalar]
     ) -> tuple[NDArrays, int, dict[str, Scalar]]:
         """Train the global model, and return all of it."""
-        state = training.named(self.settings, parameters)
-        trained = training.train(
-            self.settings, state, client=self.partition, server_round=int(config["server-round"])
+        trainer, number = Trainer(self.settings), int(config["server-round"])
+        trained = trainer.train(
+            trainer.named(parameters), client=self.partition, server_round=number
         )
-        return list(trained.state.values()), trained.images, {"train-loss": trained.loss}
+        return list(trained.state.values()), trained.examples, {"train-loss": trained.loss}
 
 
 def client_fn(context: Context) -> Client:
     """Wrap the client. The server sends the codec's settings with each round."""
-    return M22Client(ImageClient(context), context).to_client()
+    return M22Client(TrainingClient(context), context).to_client()
 
 
 app = ClientApp(client_fn=client_fn)

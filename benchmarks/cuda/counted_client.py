@@ -46,8 +46,4 @@ def _allocations() -> int:
     return int(torch.cuda.memory_stats().get("allocation.all.allocated", 0))
 
 
-def counted_client_fn(context: Context) -> Client:
-    return CountedClient(context)
-
-
-app = ClientApp(client_fn=counted_client_fn)
+app = ClientApp(client_fn=lambda context: CountedClient(context))

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
+from flwr.clientapp.typing import ClientAppCallable
 from torch import nn
-
-from benchmarks.deployment.made_up_node import m22_unless_plain
 
 #: The images that each node trains on in a round, and is tested on.
 IMAGES = 320
@@ -39,7 +38,18 @@ MODELS: dict[str, Callable[[], nn.Module]] = {
     "medium": lambda: _cnn((32, 64), (1280, 256)),
     "resnet18": _resnet18,
 }
-app = ClientApp(mods=[m22_unless_plain])
+
+
+def _m22_unless_plain(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+    """A plain run does not pay for the import, which a node repeats for every message."""
+    if context.run_config["method"] == "plain":
+        return call_next(message, context)
+    from m22_flwr import m22_mod
+
+    return m22_mod(message, context, call_next)
+
+
+app = ClientApp(mods=[_m22_unless_plain])
 
 
 @app.train()

@@ -1,6 +1,5 @@
 """Run FedAvg on a SuperLink and its SuperNodes, and read each round off the nodes' sockets."""
 
-import json
 import re
 import shlex
 import tempfile
@@ -12,20 +11,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 
+from benchmarks.common import read
+from benchmarks.deployment.made_up_node import PEAKS_FILE
 from benchmarks.deployment.relay import UNLIMITED, Relay, Speeds
 from benchmarks.deployment.site import SUPERLINK, Site
-from benchmarks.deployment.terminals import ROOT, CommandError
+from benchmarks.deployment.terminals import ROOT
 from m22_flwr.arrays import Array, Tensors
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.launch.private_home import write_project
 
-#: In the run's folder. A node may add a line to it with its process's peak, in bytes.
-PEAKS_FILE = "node-peaks.txt"
+#: Apps are named as `module:attribute`, under `benchmarks`.
+SERVER, MADE_UP_NODE = "deployment.server:app", "deployment.made_up_node:app"
 _ROUND_PATIENCE_SECONDS = 1800
-_ENTRY = """from benchmarks.deployment import {module}
-
-app = {module}.app
-"""
 # The guide's second node has a limit of its own, which no benchmark wants.
 _NODE_LIMIT = re.compile(r" m22-rate=[\d.]+")
 
@@ -58,9 +56,6 @@ class Measurement:
     bytes_before: int
     up: int
     down: int
-    #: Of all processes of the nodes together, and of the SuperLink with its ServerApp.
-    nodes_cpu_seconds: float
-    server_cpu_seconds: float
     #: Bytes: the peak of the ServerApp's process, and of any of a ClientApp's, if it tells.
     server_peak: int | None = None
     node_peak: int | None = None
@@ -78,13 +73,12 @@ class Deployment(ExitStack):
             commands = [_NODE_LIMIT.sub("", command) for command in site.node_commands]
             self._nodes, self.relays = zip(*map(site.start_node, commands, links), strict=True)
             self.enter_context(stack.pop_all())
-        #: When the last run ended, and the CPU seconds of the nodes and of the server until then.
-        self._ended, self._cpu_seconds = 0.0, (0.0, 0.0)
+        self._ended = 0.0  # When the last run did.
 
     def run(
         self, model: Tensors, apps: tuple[str, str], config: Mapping[str, Any]
     ) -> dict[str, Any]:
-        """The report of the run, with its log. `apps` names the server's and the node's module."""
+        """The report of the run, with its log. `apps` names the server's and the nodes'."""
         home, path = self.home, self.home / "report.json"
         np.savez(home / "model.npz", allow_pickle=False, **model)
         path.unlink(missing_ok=True)
@@ -94,7 +88,7 @@ class Deployment(ExitStack):
         log = self._site.complete("run", command, config["rounds"] * _ROUND_PATIENCE_SECONDS)
         if not path.exists():  # `flwr run` exits with 0 even if the run fails.
             raise self._failure(log)
-        report: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        report: dict[str, Any] = read(path)
         return report | {"log": log, "seconds": round(time.monotonic() - began, 1)}
 
     def run_example(self, name: str, config: str) -> str:
@@ -106,17 +100,15 @@ class Deployment(ExitStack):
     def measure(
         self, model: Tensors, method: str, rounds: int, node: str, config: Mapping[str, object]
     ) -> Measurement:
-        """Raises `CommandError` unless each node trained and evaluated in every round."""
-        report = self.run(model, ("server", node), {"method": method, "rounds": rounds, **config})
+        """Raises `RunError` unless each node trained and evaluated in every round."""
+        report = self.run(model, (SERVER, node), {"method": method, "rounds": rounds, **config})
         nodes, relays, since = len(self._nodes), self.relays, self._ended
         trainings = report["log"].count(f"aggregate_train: Received {nodes} results")
         replies = [each["replies"] for each in report["evaluations"]]
         if trainings != rounds or replies != [nodes] * rounds:
             raise self._failure(report["log"])
 
-        earlier, self._ended = self._cpu_seconds, time.time()
-        of_nodes = sum(terminal.cpu_seconds() for terminal in self._nodes)
-        self._cpu_seconds = of_nodes, self._site.superlink.cpu_seconds()
+        self._ended = time.time()
         # The start has a mark, and each round has two: after its training, and at its end.
         marks, peaks = report["marks"], self.home / PEAKS_FILE
         starts, began = range(0, 2 * rounds, 2), marks[0]["time"]
@@ -131,29 +123,26 @@ class Deployment(ExitStack):
             bytes_before=sum(lane.bytes(since, began) for lane in lanes),
             up=sum(relay.up.bytes(since) for relay in relays),
             down=sum(relay.down.bytes(since) for relay in relays),
-            nodes_cpu_seconds=round(self._cpu_seconds[0] - earlier[0], 1),
-            server_cpu_seconds=round(self._cpu_seconds[1] - earlier[1], 1),
             server_peak=report["peak"],
             node_peak=max(map(int, peaks.read_text().split())) if peaks.exists() else None,
         )
 
-    def _failure(self, log: str) -> CommandError:
+    def _failure(self, log: str) -> RunError:
         outputs = "\n".join(terminal.output for terminal in self._nodes)
-        return CommandError(f"A round failed.\n\nThe nodes:\n{outputs}\nThe server:\n{log}")
+        return RunError(f"A round failed.\n\nThe nodes:\n{outputs}\nThe server:\n{log}")
 
 
 def measure(
     model: Tensors,
     method: str,
     rounds: int,
-    *,
-    node: str = "made_up_node",
+    node: str = MADE_UP_NODE,
     nodes: int = 1,
-    config: Mapping[str, object] | None = None,
+    **config: Any,
 ) -> tuple[Measurement, dict[str, Array]]:
-    """What one run took, and its final model. `node` names the ClientApp's module here."""
+    """What one run took, and its final model."""
     with Deployment([UNLIMITED] * nodes) as deployment:
-        measurement = deployment.measure(model, method, rounds, node, config or {})
+        measurement = deployment.measure(model, method, rounds, node, config)
         with np.load(deployment.home / "trained.npz") as trained:
             return measurement, dict(trained)
 
@@ -170,12 +159,11 @@ def _span(relays: Sequence[Relay], start: dict[str, Any], end: dict[str, Any]) -
     )
 
 
-def _write_app(folder: Path, apps: tuple[str, str], config: dict[str, object]) -> None:
+def _write_app(folder: Path, apps: tuple[str, str], config: dict[str, Any]) -> None:
     """A bundle that only names the two apps, which every process finds in this checkout."""
     folder.mkdir(exist_ok=True)
-    for side, module in zip(("server", "client"), apps, strict=True):
-        (folder / f"{side}_entry.py").write_text(_ENTRY.format(module=module), encoding="utf-8")
-    components = {"serverapp": "server_entry:app", "clientapp": "client_entry:app"}
-    flower = {"app": {"publisher": "m22", "components": components, "config": config}}
-    project = {"project": {"name": folder.name, "version": "1.0.0"}, "tool": {"flwr": flower}}
-    (folder / "pyproject.toml").write_text(tomli_w.dumps(project), encoding="utf-8")
+    for side, app in zip(("server", "client"), apps, strict=True):
+        module, name = app.split(":")
+        entry = f"from benchmarks.{module} import {name}\n\napp = {name}\n"
+        (folder / f"{side}_entry.py").write_text(entry, encoding="utf-8")
+    write_project(folder, "server_entry:app", "client_entry:app", config)

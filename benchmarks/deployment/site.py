@@ -6,14 +6,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.deployment.relay import UNLIMITED, Relay, Speeds
-from benchmarks.deployment.terminals import (
-    PATIENCE_SECONDS,
-    ROOT,
-    CommandError,
-    Terminal,
-    free_port,
-    listens,
-)
+from benchmarks.deployment.terminals import PATIENCE_SECONDS, ROOT, Terminal
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.launch.supervisor import free_port, listens
 
 TOOLS = ("bash", "openssl", "ssh-keygen")
 #: The guide's name for its SuperLink, in Flower's configuration.
@@ -26,7 +21,7 @@ class Site(ExitStack):
     def __init__(self, home: Path) -> None:
         super().__init__()
         if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
-            raise CommandError(f"A deployment needs {' and '.join(missing)}: install that first.")
+            raise RunError(f"A deployment needs {' and '.join(missing)}: install that first.")
         guide = (ROOT / "docs" / "deployment.md").read_text(encoding="utf-8")
         commands: list[str] = re.findall(r"```sh\n(.*?)```", guide, re.DOTALL)
         self._keys, self._link, self._register, *self.node_commands, self.run_command = commands
@@ -45,7 +40,7 @@ class Site(ExitStack):
         """Run a command to its end, and return its output."""
         terminal = self.terminal(name, command)
         if terminal.exit_code(patience):
-            raise CommandError(f"The command {name!r} failed:\n{terminal.output}")
+            raise RunError(f"The command {name!r} failed:\n{terminal.output}")
         return terminal.output
 
     def start_superlink(self) -> list[str]:

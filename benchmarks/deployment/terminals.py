@@ -1,10 +1,7 @@
 """Shell commands in a private home, as a reader of the guide would type them."""
 
 import contextlib
-import os
-import socket
 import subprocess
-import sysconfig
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,48 +9,26 @@ from typing import Self
 
 import psutil
 
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.launch.private_home import environment
+
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE_SECONDS = 600
-
-
-class CommandError(Exception):
-    """A command ended, or took too long, without doing its job. The message has its output."""
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
-
-
-def listens(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 class Terminal:
     """One running command. Leaving the `with` block kills it and all that it started."""
 
     def __init__(self, command: str, home: Path, name: str) -> None:
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("FLWR_")} | {
-            "HOME": str(home),
-            "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]]),
-            "FLWR_TELEMETRY_ENABLED": "0",
-            "FLWR_DISABLE_UPDATE_CHECK": "1",
-            "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
-            "NO_PROXY": "*",
-            "no_proxy": "*",
-            "OMP_NUM_THREADS": "1",
-            "OPENBLAS_NUM_THREADS": "1",
-            "PYTHONPATH": str(ROOT),
-            "PYTHONUNBUFFERED": "1",
-        }
+        private = environment(home, threads=1) | {"PYTHONPATH": str(ROOT)}
+        # A user's processes have glibc's own settings, which differ in time and in memory.
+        private = {key: value for key, value in private.items() if not key.startswith("MALLOC_")}
         self._log = home / f"{name}.log"
         with self._log.open("wb") as log:
             self._process = psutil.Popen(
                 ["bash", "-ec", command],
                 cwd=home,
-                env=environment,
+                env=private,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -79,22 +54,13 @@ class Terminal:
                 return
             if not running or time.monotonic() > deadline:
                 problem = f"still runs after {patience:g} s" if running else "ended too soon"
-                raise CommandError(f"The command {self._log.stem!r} {problem}:\n{self.output}")
+                raise RunError(f"The command {self._log.stem!r} {problem}:\n{self.output}")
             self._note_descendants()
             time.sleep(0.2)
 
     def exit_code(self, patience: float = PATIENCE_SECONDS) -> int:
         self.wait_until(lambda: self._process.poll() is not None, patience)
         return int(self._process.returncode)
-
-    def cpu_seconds(self) -> float:
-        """Of the command and all that it has started so far."""
-        total = 0.0
-        for process in (self._process, *self._process.children(recursive=True)):
-            with contextlib.suppress(psutil.NoSuchProcess):
-                times = process.cpu_times()
-                total += times.user + times.system + times.children_user + times.children_system
-        return total
 
     def kill(self) -> None:
         """As a power cut would: no process gets to say goodbye."""

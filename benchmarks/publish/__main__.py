@@ -1,77 +1,74 @@
-"""Rewrite the tables of the README and the manual, and the README's picture, from `results/`.
-
-    python -m benchmarks.publish
+"""Rewrite the tables and the pictures of the README and the manual, from `results/`.
 
 A table stands between `<!-- figures: NAME -->` and `<!-- /figures -->`. Nothing is measured here.
 """
 
-import argparse
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from benchmarks.common import command
 from benchmarks.publish import paper, picture, sockets, speed, training
 
 PICTURE = Path("docs/figures/headline.svg")
 _REGION = re.compile(r"(<!-- figures: ([\w-]+) -->\n).*?(<!-- /figures -->)", re.DOTALL)
-#: Each gives Markdown for a folder of results.
-FIGURES: dict[str, Callable[[Path], str]] = {
-    "headline": sockets.headline,
-    "headline-in-full": sockets.headline_in_full,
-    "cost": speed.cost,
-    "gains": sockets.gains,
-    "seconds": sockets.seconds,
-    "slow-site": sockets.slow_site,
-    "billion": sockets.billion,
-    "overhead": sockets.overhead,
-    "tasks-in-short": training.in_short,
-    "tasks": training.tasks,
-    "further-tasks": training.further_tasks,
-    "qualities": training.qualities,
-    "secure": training.secure,
-    "node-round": speed.node_round,
-    "paper-round": speed.paper_round,
-    "scaling": speed.scaling,
-    "no-constriction": speed.no_constriction,
-    "server-round": speed.server_round,
-    "fleet": speed.fleet,
-    "language": training.language,
-    "lora": training.lora,
-    "lora-example": sockets.lora_example,
-    "peers": training.peers,
-    "streaming": speed.streaming,
-    "trace": speed.trace,
-    "figure-3-332k": partial(paper.panel_table, "figure-3", "332k"),
-    "figure-3-996k": partial(paper.panel_table, "figure-3", "996k"),
-    "figure-4": partial(paper.panel_table, "figure-4", ""),
-    "figure-5-resnet18": partial(paper.panel_table, "figure-5", "ResNet18"),
-    "figure-5-vgg16": partial(paper.panel_table, "figure-5", "VGG16"),
-    "figure-3-adam": partial(paper.panel_table, "figure-3-adam", ""),
-    "three-seeds": partial(paper.panel_table, "three-seeds", ""),
+
+#: What gives each table's Markdown, and the place in `results/` that it reads.
+FIGURES: dict[str, tuple[Callable[[Path], str], str]] = {
+    "headline": (sockets.headline, "headline"),
+    "headline-in-full": (sockets.headline_in_full, "headline"),
+    "gains": (sockets.gains, "gains"),
+    "seconds": (sockets.seconds, "slow-link"),
+    "slow-site": (sockets.slow_site, "slow-site.json"),
+    "billion": (sockets.billion, "billion.json"),
+    "overhead": (sockets.overhead, "overhead.json"),
+    "lora-example": (sockets.lora_example, "lora-example.json"),
+    "tasks-in-short": (training.in_short, "tasks"),
+    "tasks": (training.tasks, "tasks"),
+    "further-tasks": (
+        partial(training.tasks, suites=("no-base", "held-out", "strategies")),
+        "tasks",
+    ),
+    "qualities": (training.qualities, "tasks"),
+    "language": (training.language, "tasks"),
+    "peers": (training.peers, "tasks"),
+    "secure": (training.secure, "secure"),
+    "cost": (speed.cost, "speed"),
+    "node-round": (speed.node_round, "speed"),
+    "no-constriction": (speed.no_constriction, "speed/no-constriction"),
+    "paper-round": (speed.paper_round, "speed"),
+    "scaling": (speed.scaling, "speed"),
+    "server-round": (speed.server_round, "speed"),
+    "fleet": (speed.fleet, "speed"),
+    "streaming": (speed.streaming, "speed"),
+    "trace": (speed.trace, "speed"),
+    **{
+        "-".join(filter(None, key)).lower(): (partial(paper.panel_table, *key), "")
+        for key in paper.SHOWN
+    },
 }
 
 
 def pages(root: Path) -> list[Path]:
-    return [root / "README.md", *sorted(root.glob("docs/*.md"))]
+    return sorted([*root.glob("*.md"), *root.glob("docs/*.md")])
 
 
 def filled(text: str, results: Path) -> str:
     """`text` with today's figures in each of its regions."""
-    return _REGION.sub(lambda found: f"{found[1]}{FIGURES[found[2]](results)}\n{found[3]}", text)
+
+    def region(found: re.Match[str]) -> str:
+        figure, place = FIGURES[found[2]]
+        return f"{found[1]}{figure(results / place)}\n{found[3]}"
+
+    return _REGION.sub(region, text)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--root", type=Path, default=Path(), help="the checkout (default: here)")
-    root = parser.parse_args(argv).root
+def main(*, root: Path = Path()) -> None:
     for page in pages(root):
-        text = page.read_text(encoding="utf-8")
-        if (new := filled(text, root / "results")) != text:
-            page.write_text(new, encoding="utf-8")
-            print(f"Wrote {page}")
-    picture.draw(root / "results", root / PICTURE)
+        page.write_text(filled(page.read_text(encoding="utf-8"), root / "results"), "utf-8")
+    picture.draw(root / "results" / "headline", root / PICTURE)
 
 
 if __name__ == "__main__":
-    main()
+    command(main)

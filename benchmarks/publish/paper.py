@@ -3,7 +3,7 @@
 from pathlib import Path
 from statistics import fmean
 
-from benchmarks.publish.common import table
+from benchmarks.publish.markdown import table
 from m22_flwr.experiment.paired.statistics import spread
 from m22_flwr.experiment.report.results import read_results
 from m22_flwr.experiment.report.summary import COLUMNS, group
@@ -12,7 +12,7 @@ _FIRST_ROUNDS = 3
 _EARLY, _LATE = f"First {_FIRST_ROUNDS} rounds (%)", "Last 3 rounds (%)"
 _BITS, _PER_BIT, _STEP = "True kbit", "Per-bit accuracy (10⁻⁹)", "Step norm"
 #: The columns on which each panel's claims rest.
-_SHOWN = {
+SHOWN = {
     ("figure-3", "332k"): (_LATE, _BITS, _PER_BIT, _STEP),
     ("figure-3", "996k"): (_LATE, _BITS, _PER_BIT),
     ("figure-4", ""): (_EARLY, _LATE, _PER_BIT, _STEP),
@@ -32,7 +32,7 @@ def panel_table(study: str, name: str, results: Path) -> str:
     [panel] = [each for each in panels if each.name == name]
     if panel.notes:
         raise ValueError(f"{study} has runs that are not finished: {panel.notes}")
-    shown, rows = _SHOWN[study, name], []
+    shown, rows = SHOWN[study, name], []
     for series, row in zip(panel.series, panel.table(), strict=True):
         if (study, name) in _REPEATING and series.name in _REFERENCES:
             continue

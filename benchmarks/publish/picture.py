@@ -9,9 +9,9 @@ from benchmarks.publish.sockets import LABELS, headline_runs
 from m22_flwr.experiment.plots import COLOURS, new_figure, save_figure
 
 
-def draw(results: Path, path: Path) -> None:
+def draw(folder: Path, path: Path) -> None:
     figure, [axes] = new_figure(size=(7, 3))
-    for (method, run), colour in zip(headline_runs(results).items(), COLOURS, strict=False):
+    for (method, run), colour in zip(headline_runs(folder).items(), COLOURS, strict=False):
         sizes = [point["bytes"] for point in run["curve"]]
         perplexities = [math.exp(point["loss"]) for point in run["curve"]]
         label = LABELS[method].replace("`", "")

@@ -5,18 +5,18 @@ from itertools import groupby
 from operator import itemgetter, truediv
 from pathlib import Path
 from statistics import fmean
-from textwrap import fill
 from typing import Any
 
-from benchmarks.gains.table import table as gains_table
-from benchmarks.publish.common import read, table
+from benchmarks.common import read
+from benchmarks.publish.markdown import paragraph, table
 from benchmarks.tasks.methods import ADAPTIVE_BASE, ADAPTIVE_BOTH, PLAIN
 
 LABELS = {PLAIN: "Plain FedAvg", ADAPTIVE_BOTH: "The two lines", ADAPTIVE_BASE: "With `base=`"}
+_ROUNDS = 3, 10, 30
 
 
 def headline_runs(results: Path) -> dict[str, Any]:
-    return {method: read(results / "headline" / f"{method}.json") for method in LABELS}
+    return {m: read(path) for m in LABELS if (path := results / f"{m}.json").exists()}
 
 
 def headline(results: Path) -> str:
@@ -48,21 +48,40 @@ def headline_in_full(results: Path) -> str:
     return table(titles, rows)
 
 
-def gains(results: Path) -> str:
-    return f"\n{gains_table(results / 'gains', results / 'overhead.json')}\n"
+def saving(result: dict[str, Any], rounds: int, charges: Any) -> float:
+    """How many times fewer bytes the first `rounds` take, with the overhead of each message."""
+
+    def size(method: str) -> int:
+        counts = result["runs"][method][rounds - 1]
+        requests = sum(counts[kind] * each for kind, each in charges[method].items())
+        return int(counts["up"] + counts["down"] + requests)
+
+    return size(PLAIN) / size(ADAPTIVE_BOTH)
+
+
+def gains(results: Path, charges: Any = None) -> str:
+    charges, rows = charges or read(results.with_name("overhead.json"))["per_message"], []
+    for result in sorted(map(read, results.glob("*.json")), key=itemgetter("values")):
+        runs, row = result["runs"], [f"{result['values']:,}", result["nodes"]]
+        row += [
+            f"{saving(result, n, charges):.1f}×" if n <= len(runs[PLAIN]) else "" for n in _ROUNDS
+        ]
+        rows.append([*row, *(f"{runs[m][-1]['accuracy']:.1%}" for m in (ADAPTIVE_BOTH, PLAIN))])
+    titles = "Values", "Nodes", *(f"{n} rounds" for n in _ROUNDS), "Final accuracy", "Plain's"
+    return table(titles, rows)
 
 
 def overhead(results: Path) -> str:
     rows = [
         (LABELS[method], f"{sizes['train']:,}", f"{sizes['evaluate']:,}")
-        for method, sizes in read(results / "overhead.json")["per_message"].items()
+        for method, sizes in read(results)["per_message"].items()
     ]
     return table(("", "A training, bytes", "An evaluation, bytes"), rows)
 
 
 def seconds(results: Path) -> str:
     """A row for each model. A ratio is of the mean seconds, with the range over the pairs."""
-    runs = sorted(map(read, results.glob("slow-link/*.json")), key=itemgetter("values", "mbits"))
+    runs = sorted(map(read, results.glob("*.json")), key=itemgetter("values", "mbits"))
     links = dict.fromkeys(_link(*run["mbits"]) for run in runs)
     rows = [
         [f"{values:,}", *(cell for run in own for cell in _timed(run["pairs"]))]
@@ -75,7 +94,7 @@ def seconds(results: Path) -> str:
 def slow_site(results: Path) -> str:
     rows = [
         (api, ", ".join(map(str, run["joined"][1])), f"{run['down'][1] / run['down'][0]:.2f}")
-        for api, run in read(results / "slow-site.json")["runs"].items()
+        for api, run in read(results)["runs"].items()
     ]
     return table(("", "The rounds that it trains in", "Its bytes down, over the other's"), rows)
 
@@ -100,7 +119,7 @@ def _bytes(run: dict[str, Any]) -> int:
 
 
 def lora_example(results: Path) -> str:
-    run = read(results / "lora-example.json")
+    run = read(results)
     moved, losses = run["up"] + run["down"], run["losses"]
     text = (
         f"In {run['rounds']} rounds the sockets carried {moved / 1e6:.2f} MB in all, "
@@ -108,15 +127,11 @@ def lora_example(results: Path) -> str:
         f"{run['values'] / 1e6:.1f} million values, and the loss fell from "
         f"{losses[0]:.2f} to {losses[-1]:.2f}."
     )
-    return fill(text, 100)
+    return paragraph(text)
 
 
 def billion(results: Path) -> str:
-    return billion_table(results / "billion.json")
-
-
-def billion_table(path: Path) -> str:
-    run = read(path)
+    run = read(results)
     rows = [
         (number, f"{span['up'] / 1e6:,.1f}", f"{span['down'] / 1e6:,.1f}", f"{span['seconds']:.0f}")
         for number, span in enumerate(run["rounds"], start=1)
@@ -129,4 +144,4 @@ def billion_table(path: Path) -> str:
         f"peaked at {run['node_peak'] / 1e9:.1f} GB, and the ServerApp at "
         f"{run['server_peak'] / 1e9:.1f} GB."
     )
-    return table(("Round", "Up, MB", "Down, MB", "Seconds"), rows) + "\n" + fill(text, 100)
+    return table(("Round", "Up, MB", "Down, MB", "Seconds"), rows) + "\n" + paragraph(text)

@@ -2,23 +2,20 @@
 
 from pathlib import Path
 from statistics import median
-from textwrap import fill
 from typing import Any
 
-from benchmarks.publish.common import read, table
-from benchmarks.speed.common import RATE, UPLINKS
+from benchmarks.common import read
+from benchmarks.publish.markdown import paragraph, table
 from benchmarks.tasks.methods import ADAPTIVE_BOTH, PLAIN
-from m22_flwr import M22
 
+RESULTS = Path("results/speed")
 _MB = 2**20
-#: At the rate of the other benchmarks, and at the paper's main setting.
-PAPER_CODECS = {"rate=0.3": M22(m=2, bits=1, rate=RATE), "keep=0.6": M22(m=2, bits=1, keep=0.6)}
 
 
-def cost(results: Path) -> str:
+def cost(folder: Path) -> str:
     """The CPU that a round takes."""
-    on_node = read(results / "speed" / "node-round-resnet18.json")
-    [path] = (results / "speed").glob("server-round-resnet18*.json")
+    on_node = read(folder / "node-round-resnet18.json")
+    [path] = folder.glob("server-round-resnet18*.json")
     on_server = read(path)
     node = median(on_node["seconds"]["Adaptive"]["warm"])
     plain, server = (on_server["methods"][m]["steady_seconds"] for m in (PLAIN, ADAPTIVE_BOTH))
@@ -27,25 +24,22 @@ def cost(results: Path) -> str:
         f"{on_server['replies']} replies it takes the server {server:.1f} s in place of "
         f"{plain:.1f}."
     )
-    return fill(text, 100)
+    return paragraph(text)
 
 
-def node_round(results: Path) -> str:
+def node_round(folder: Path) -> str:
     rows = []
-    for model, result in _node_rounds(results / "speed").items():
+    for model, result in _node_rounds(folder).items():
         warm = {name: median(times["warm"]) for name, times in result["seconds"].items()}
         for name, seconds in warm.items():
             times = f"{1e3 * seconds:,.0f}", f"{1e9 * seconds / result['values']:.0f}"
             cold = median(result["seconds"][name]["cold"])
-            rows.append((model, name, *times, f"{warm['NNCodec'] / seconds:.1f}×", f"{cold:.2f}"))
+            ratio = f"{warm['NNCodec'] / seconds:.1f}×" if "NNCodec" in warm else "–"
+            rows.append((model, name, *times, ratio, f"{cold:.2f}"))
     return table(("Update", "Codec", "ms", "ns a value", "Against NNCodec", "Cold, s"), rows)
 
 
-def paper_round(results: Path) -> str:
-    return paper_round_table(results / "speed")
-
-
-def paper_round_table(folder: Path) -> str:
+def paper_round(folder: Path) -> str:
     """Medians over the rounds. What `M22Client` adds is its `fit` less the plain one."""
     rows = []
     for path in sorted(folder.glob("paper-round-*.json")):
@@ -54,8 +48,9 @@ def paper_round_table(folder: Path) -> str:
             for name, rounds in read(path)["rounds"].items()
         }
         plain, peer = medians["plain"], medians.get("NNCodec")
-        for name in PAPER_CODECS:
-            ours = medians[name]
+        for name, ours in medians.items():
+            if "=" not in name:  # Such as rate=0.3.
+                continue
             added = ours["client"] - plain["client"]
             row = [path.stem.removeprefix("paper-round-"), f"`{name}`", f"{ours['bits']:.2f}"]
             row += [f"{1e3 * each:,.1f}" for each in (ours["client"], added)]
@@ -66,10 +61,10 @@ def paper_round_table(folder: Path) -> str:
     return table((*titles, "Against NNCodec", "Server, ms", "Plain server, ms"), rows)
 
 
-def scaling(results: Path) -> str:
+def scaling(folder: Path) -> str:
     rows = []
-    for name in UPLINKS:
-        found = map(read, (results / "speed").glob(f"scaling-*-{name.lower()}.json"))
+    for name in ("Unbiased", "M22Plus"):
+        found = map(read, folder.glob(f"scaling-*-{name.lower()}.json"))
         for result in sorted(found, key=lambda each: each["values"]):
             values = result["values"]
             ns = {key: 1e9 * median(each) / values for key, each in result["seconds"].items()}
@@ -80,18 +75,12 @@ def scaling(results: Path) -> str:
     return table((*titles, "Extra RAM"), rows)
 
 
-def streaming(results: Path) -> str:
-    return streaming_table(results / "speed")
-
-
-def streaming_table(folder: Path) -> str:
+def streaming(folder: Path) -> str:
     """A steady round is the median of those after the first."""
     rows, found = [], map(read, folder.glob("streaming-*.json"))
     for result in sorted(found, key=lambda each: (each["values"], each.get("white", False))):
-        values, plain, ours = (
-            result["values"],
-            *(result["methods"][m] for m in (PLAIN, ADAPTIVE_BOTH)),
-        )
+        values = result["values"]
+        plain, ours = (result["methods"][method] for method in (PLAIN, ADAPTIVE_BOTH))
         for side in ("node", "server"):
             first, *later = ours[f"{side}_seconds"]
             seconds = first, median(later), plain[f"{side}_seconds"][-1]
@@ -103,37 +92,37 @@ def streaming_table(folder: Path) -> str:
     return table((*titles, "Peak, in models", "Plain's"), rows)
 
 
-def no_constriction(results: Path) -> str:
+def no_constriction(folder: Path) -> str:
     rows = [
         (model, *(f"{1e3 * median(times['warm']):,.0f}" for times in result["seconds"].values()))
-        for model, result in _node_rounds(results / "speed" / "no-constriction").items()
+        for model, result in _node_rounds(folder).items()
     ]
     return table(("Update", "Adaptive, ms", "Unbiased, ms", "M22Plus, ms"), rows)
 
 
-def server_round(results: Path) -> str:
+def server_round(folder: Path) -> str:
     rows = []
-    for path in sorted((results / "speed").glob("server-round-*.json")):
+    for path in sorted(folder.glob("server-round-*.json")):
         result, model = read(path), path.stem.split("-")[2]
         model = _labelled(model, result)
         runs = result["methods"][PLAIN], result["methods"][ADAPTIVE_BOTH]
         row = [model, result["replies"], *(f"{run['steady_seconds']:.2f}" for run in runs)]
-        row.append(f"{runs[1]['against_plain']:.1f}×")
+        row.append(f"{runs[1]['steady_seconds'] / runs[0]['steady_seconds']:.1f}×")
         rows.append([*row, *(f"{run['peak_models']:.1f}" for run in runs)])
     titles = "Model", "Replies", "Plain, CPU s", "With M22", "Against plain"
     return table((*titles, "Plain's peak, in models", "With M22"), rows)
 
 
-def fleet(results: Path) -> str:
+def fleet(folder: Path) -> str:
     rows = [
         (f"{each['nodes']:,}", f"{each['peak_memory'] / _MB:.0f}")
-        for each in read(results / "speed" / "server-fleet.json")["fleets"]
+        for each in read(folder / "server-fleet.json")["fleets"]
     ]
     return table(("Nodes", "Peak memory, MB"), rows)
 
 
-def trace(results: Path) -> str:
-    found = read(results / "speed" / "round-trace.json")
+def trace(folder: Path) -> str:
+    found = read(folder / "round-trace.json")
     functions, files, frames = found["functions"], len(found["files"]), found["frames"]
     return f"{functions} functions in {files} files, at most {frames} frames deep."
 

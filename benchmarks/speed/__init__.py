@@ -1,1 +1,1 @@
-"""What the benchmarks of time and memory share."""
+"""What the benchmarks of time and memory share. They read /proc, and so need Linux."""

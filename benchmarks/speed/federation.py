@@ -5,41 +5,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, RecordDict
-from flwr.clientapp import ClientApp
+from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.serverapp.strategy import FedAvg
 
-from benchmarks.speed.common import RATE
+from benchmarks.common import require
+from benchmarks.speed.contenders import RATE
 from benchmarks.speed.node import Cost, handle
-from benchmarks.speed.steps import stepped
-from m22_flwr import Adaptive, Codec, M22MessageStrategy, M22Plus, m22_mod
+from benchmarks.speed.remote import made_up_app
+from benchmarks.speed.steps import initial_model, stepped
+from m22_flwr import Adaptive, Codec, M22MessageStrategy, M22Plus, Unbiased
 from m22_flwr.experiment.launch.local_grid import LocalGrid
 
-#: The round of first contact, and the one in which a node's memory starts.
-WARM_UP_ROUNDS = 2
-
-
-def initial_model(path: Path) -> ArrayRecord:
-    """Random weights in the layout of an update, twenty times its size."""
-    rng, model = np.random.default_rng(0), ArrayRecord()
-    with np.load(path) as update:
-        for name, step in update.items():
-            if step.dtype.kind != "f":
-                tensor = np.zeros_like(step)
-            elif name.endswith("running_var"):
-                tensor = 1 + np.abs(step).max() * (10 + rng.random(step.shape, np.float32))
-            else:
-                tensor = 20 * step.std() * rng.standard_normal(step.shape, np.float32)
-            model[name] = Array(np.asarray(tensor, step.dtype))
-    return model
-
-
-def _inquiry_app() -> ClientApp:
-    """Answers the server's first inquiry. The timed messages do not go through the grid."""
-    app = ClientApp(mods=[m22_mod])
-    app.train()(lambda message, context: handle(message, context, plain=True)[0])
-    return app
+UPLINKS: dict[str, Codec] = {"Unbiased": Unbiased(rate=RATE), "M22Plus": M22Plus(rate=RATE)}
 
 
 class Federation:
@@ -55,8 +32,11 @@ class Federation:
         self._path, self._model, self._number = path, initial_model(path), 0
         fedavg = FedAvg(fraction_evaluate=0, min_train_nodes=1, min_available_nodes=1)
         self._strategy = M22MessageStrategy(fedavg, codec=uplink, downlink=downlink)
-        self._grid = LocalGrid(_inquiry_app(), 1, {"update": str(path)})
+        # The grid answers the server's first inquiry. The timed messages do not go through it.
+        self._grid = LocalGrid(made_up_app, 1, {"update": str(path)})
         [self._context] = self._grid.contexts.values()
+        for _ in range(2):  # First contact, and the start of any residual.
+            self.round()
 
     def round(self, folder: Path | None = None) -> Cost:
         """What the next round costs the node. With a `folder` to work in, it is a new process."""
@@ -68,19 +48,12 @@ class Federation:
         else:
             reply, cost = handle(message, self._context)
         aggregate, _ = self._strategy.aggregate_train(self._number, [reply])
-        if (entry := self._strategy.ledger[-1]).status != "ok":
-            raise RuntimeError(f"The reply of round {self._number} was not used: {entry.detail}")
-        if self._number > 1 and entry.downlink != "change":
-            raise RuntimeError(f"Round {self._number} went down as {entry.downlink!r}.")
-        self._model = aggregate if aggregate and self._is_adaptive else self._moved()
+        entry = self._strategy.ledger[-1]
+        is_steady = entry.used and (self._number == 1 or entry.downlink == "change")
+        require(is_steady, f"This is no steady round: {entry}")
+        moved = aggregate if self._is_adaptive else None
+        self._model = moved or stepped(self._model, self._path, self._number)
         return cost
-
-    def _moved(self) -> ArrayRecord:
-        model = ArrayRecord()
-        with np.load(self._path) as update:
-            for name, array in self._model.items():
-                model[name] = Array(stepped(array.numpy(), update[name], self._number))
-        return model
 
     def plain_memory(self, folder: Path) -> int:
         """The growth of a new process that handles the same round without M22."""

@@ -12,11 +12,11 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import Context, Message
 from flwr.clientapp import ClientApp  # noqa: F401  (a node loads it whatever the codec)
 from numpy.typing import NDArray
 
-from benchmarks.speed.steps import stepped
+from benchmarks.speed import steps
 
 
 @dataclass(frozen=True)
@@ -29,30 +29,22 @@ class Cost:
 
 
 def handle(message: Message, context: Context, *, plain: bool = False) -> tuple[Message, Cost]:
-    """The reply to a training message. The run config has the update's file, and any base."""
+    """The reply to a training message."""
     training = np.zeros(2)
 
     def train(message: Message, context: Context) -> Message:
         training[:] -= _clocks()
-        number = int(str(message.content["config"]["server-round"]))
-        node = int(context.node_config.get("partition-id", 0))
-        undoing = float(context.run_config.get("undoing", 0))
-        trained = ArrayRecord()
-        with np.load(str(context.run_config["update"])) as update:
-            for name, array in message.content.array_records["arrays"].items():
-                trained[name] = Array(stepped(array.numpy(), update[name], number, node, undoing))
-        content = RecordDict({"arrays": trained, "metrics": MetricRecord({"num-examples": 1})})
+        reply = steps.train(message, context)
         training[:] += _clocks()
-        return Message(content, reply_to=message)
+        return reply
 
     started = _clocks()
     if plain:
         reply = train(message, context)
     else:
-        from m22_flwr import M22Mod
+        from m22_flwr import m22_mod
 
-        base = context.run_config.get("base")
-        reply = M22Mod(base=str(base) if base else None)(message, context, train)
+        reply = m22_mod(message, context, train)
     wall, cpu = (_clocks() - started - training).tolist()
     return reply, Cost(wall, cpu)
 

@@ -14,19 +14,18 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Self
 
-import numpy as np
-from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import Message, RecordDict
 from flwr.clientapp import ClientApp
 
-from benchmarks.speed.steps import stepped
+from benchmarks.speed import steps
 from m22_flwr import m22_mod
-from m22_flwr.arrays import Tensors
 from m22_flwr.bitstream.container import unpack
 from m22_flwr.bitstream.varint import read_varint
 from m22_flwr.experiment.launch.local_grid import LocalGrid
 from m22_flwr.flower import wire
 
-_app = ClientApp(mods=[m22_mod])
+made_up_app = ClientApp(mods=[m22_mod])
+made_up_app.train()(steps.train)
 
 
 class RemoteGrid(LocalGrid):
@@ -36,7 +35,7 @@ class RemoteGrid(LocalGrid):
     """
 
     def __init__(self, update: Path, nodes: int, distinct: int, undoing: float = 0) -> None:
-        super().__init__(ClientApp(), nodes)
+        super().__init__(made_up_app, nodes, {"update": str(update), "undoing": undoing})
         self._fleet, self._distinct = (update, nodes, undoing), distinct
         self._process = ProcessPoolExecutor(1, get_context("spawn"))
         #: The CPU time spent on transport, which is not the server's.
@@ -61,10 +60,12 @@ class RemoteGrid(LocalGrid):
                 _retag(content, _tag(messages[place % self._distinct]) ^ _tag(message))
                 replies.append(Message(content, reply_to=message))
             else:
-                work = self._process.submit(_answer, message, *self._fleet)
-                replies.append(work.result())
+                replies.append(self.answer(message))
         self.seconds += time.process_time() - started
         return replies
+
+    def answer(self, message: Message) -> Message:
+        return self._process.submit(_answer, message, *self._fleet).result()
 
 
 def _tag(message: Message) -> int:
@@ -91,22 +92,4 @@ def _answer(message: Message, update: Path, nodes: int, undoing: float) -> Messa
 
 @cache
 def _nodes(update: Path, nodes: int, undoing: float) -> LocalGrid:
-    return LocalGrid(_app, nodes, {"update": str(update), "undoing": undoing})
-
-
-@cache
-def _load(path: str) -> Tensors:
-    with np.load(path) as stored:
-        return dict(stored)
-
-
-@_app.train()
-def _train(message: Message, context: Context) -> Message:
-    update = _load(str(context.run_config["update"]))
-    number = int(str(message.content["config"]["server-round"]))
-    node, undoing = int(context.node_config["partition-id"]), float(context.run_config["undoing"])
-    trained = ArrayRecord()
-    for name, array in message.content.array_records["arrays"].items():
-        trained[name] = Array(stepped(array.numpy(), update[name], number, node, undoing))
-    metrics = MetricRecord({"num-examples": 1})
-    return Message(RecordDict({"arrays": trained, "metrics": metrics}), reply_to=message)
+    return LocalGrid(made_up_app, nodes, {"update": str(update), "undoing": undoing})

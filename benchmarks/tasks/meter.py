@@ -1,6 +1,7 @@
 """A count of the bytes that cross the grid, kept apart from the library's own ledger."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from flwr.app import Message
@@ -16,18 +17,27 @@ class Tally:
     uplink_bytes: int = 0
     downlink_bytes: int = 0
     trained: set[int] = field(default_factory=set)
+    #: How many messages of each type went down.
+    messages: Counter[str] = field(default_factory=Counter)
 
 
 class MeteredGrid(LocalGrid):
     """Serves nodes in the order of their partitions, and adds all bytes to the last tally."""
 
-    def __init__(self, app: ClientApp, nodes: int, tallies: list[Tally]) -> None:
-        super().__init__(app, nodes)
+    def __init__(
+        self,
+        app: ClientApp,
+        nodes: int,
+        tallies: list[Tally],
+        config: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(app, nodes, config)
         self._tallies = tallies
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         messages = sorted(messages, key=lambda message: message.metadata.dst_node_id)
         self._tallies[-1].downlink_bytes += sum(map(_message_size, messages))
+        self._tallies[-1].messages.update(each.metadata.message_type for each in messages)
         return super().push_messages(messages)
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:

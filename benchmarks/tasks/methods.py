@@ -1,14 +1,16 @@
-"""The ways to compress that a run can name, such as `adaptive` or `unbiased:0.3+m22plus:1`."""
+"""The ways to compress that a run can name, such as `unbiased:0.3+m22plus:1`. See `_SYNTAX`."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from flwr.app import Context
+from flwr.clientapp.typing import Mod
 from flwr.serverapp.strategy import Strategy
 
 import m22_flwr
-from benchmarks.tasks.errors import BenchmarkError
-from m22_flwr import M22MessageStrategy
+from m22_flwr import M22MessageStrategy, M22Mod, SettingsError, m22_mod
 from m22_flwr.adaptive import QUALITIES, Quality
 
 PLAIN = "plain"
@@ -27,7 +29,7 @@ _PEERS = {
     "resfed-linear": ("ResFed, linear", r"0\.\d*[1-9]"),
 }
 PEERS = {name: title for name, (title, _) in _PEERS.items()}
-SYNTAX = (
+_SYNTAX = (
     "plain, adaptive (the uplink only), adaptive-both, "
     "adaptive-base (both ways, and nodes hold the pretrained weights), "
     "UP or UP+DOWN, where each is adaptive, "
@@ -66,7 +68,7 @@ def links(method: str) -> list[Link]:
         return 2 * [Link("adaptive", None, qualities[0])]
     found = [_link(part, method) for part in method.split("+", 1)]
     if any(link.name == "nncodec" for link in found[1:]):
-        raise BenchmarkError(f"In {method!r}, nncodec can only be the uplink. Try m22plus.")
+        raise SettingsError(f"In {method!r}, nncodec can only be the uplink. Try m22plus.")
     return found
 
 
@@ -80,12 +82,19 @@ def has_base(method: str) -> bool:
     return method.startswith(ADAPTIVE_BASE)
 
 
+def mod_of(method: str, base: Callable[[Context], Any]) -> Mod:
+    """The nodes' side of a method."""
+    if method == PLAIN:
+        return lambda message, context, call_next: call_next(message, context)
+    return M22Mod(base=base) if has_base(method) else m22_mod
+
+
 def wrap(strategy: Strategy, method: str, **options: Any) -> Strategy:
     """`strategy` with the method's compression. Each codec has its default settings."""
     if not (found := links(method)):
         return strategy
     if is_peer(method):
-        raise BenchmarkError(f"{method} is no Flower strategy. It runs only in benchmarks.tasks.")
+        raise SettingsError(f"{method} is no Flower strategy. It runs only in benchmarks.tasks.")
     up, *down = found
     options |= {"downlink": down[0].codec()} if down else {}
     if up.name == "nncodec" and up.rate:
@@ -104,7 +113,7 @@ def _link(text: str, method: str) -> Link:
     except ValueError:
         rate = 0
     if name not in (*CODECS, "adaptive") or not 0 < rate <= 32:
-        raise BenchmarkError(
-            f"There is no method {method!r}. Give {SYNTAX}. A rate is above 0 and at most 32."
+        raise SettingsError(
+            f"There is no method {method!r}. Give {_SYNTAX}. A rate is above 0 and at most 32."
         )
     return Link(name, rate)

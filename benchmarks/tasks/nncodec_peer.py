@@ -5,8 +5,6 @@ takes its step from a quantile of its update, and the server moves that quantile
 until the ledger shows the rate that it wants.
 """
 
-import contextlib
-import io
 import math
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -15,7 +13,8 @@ from typing import Any
 import numpy as np
 from flwr.serverapp.strategy import Strategy
 
-from benchmarks.tasks.errors import BenchmarkError
+from benchmarks.common import require
+from benchmarks.speed.contenders import NNCodec
 from m22_flwr import Body, Codec, LedgerEntry, M22MessageStrategy
 from m22_flwr.arrays import Tensors
 
@@ -42,32 +41,17 @@ class NNCodecPeer(Codec, name="nncodec"):
         return 1.0
 
     def compress(self, update: Tensors, budget: int | None) -> Body:
-        from nncodec import nnc
-
         values = np.concatenate([tensor.ravel() for tensor in update.values()])
         sample = np.abs(values[:: (len(values) // _SAMPLE) | 1])
         threshold = np.quantile(sample, 1 - self.share) or sample.max() or 1
         scale = np.float32(threshold / _DEAD_ZONE)
         # Names travel in NNCodec's stream, so they are as short as can be.
         scaled = {str(index): tensor / scale for index, tensor in enumerate(update.values())}
-        with contextlib.redirect_stdout(io.StringIO()):
-            stream = nnc.compress(
-                scaled,
-                bitstream_path=None,
-                qp=_QP,
-                nonweight_qp=_QP,
-                lambda_scale=1.0,
-                use_dq=True,
-                row_skipping=True,
-                return_bitstream=True,
-            )
-        return Body(side=scale.astype("<f4").tobytes(), values=bytes(stream))
+        return Body(side=scale.astype("<f4").tobytes(), values=NNCodec(_QP, 1.0).encode(scaled))
 
     @classmethod
     def decompress(cls, body: Body, like: Tensors) -> Tensors:
-        from nncodec import nnc
-
-        (scale,), scaled = np.frombuffer(body.side, "<f4"), nnc.decompress(bytearray(body.values))
+        (scale,), scaled = np.frombuffer(body.side, "<f4"), NNCodec.decode(body.values)
         return {name: scale * scaled[str(index)] for index, name in enumerate(like)}
 
 
@@ -82,8 +66,7 @@ def next_share(share: float, rate: float, entries: list[LedgerEntry]) -> float:
 
 def with_nncodec(strategy: Strategy, rate: float, **options: Any) -> M22MessageStrategy:
     """`strategy` with NNCodec on its uplink, at about `rate` bits per value."""
-    if find_spec("nncodec") is None:
-        raise BenchmarkError("nncodec is not installed. docs/benchmarks.md says how to do that.")
+    require(find_spec("nncodec"), "Install nncodec first, as docs/benchmarks.md says.")
     shares = {1: min(rate / _BITS_A_VALUE, 0.9)}
 
     def choose(number: int, node: int) -> Codec:

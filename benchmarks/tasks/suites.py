@@ -1,13 +1,21 @@
 """The runs behind each published table and plot."""
 
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 
+from benchmarks.common import require
 from benchmarks.tasks.methods import ADAPTIVE_BASE, ADAPTIVE_BOTH, CODECS, PLAIN
-from benchmarks.tasks.recipes import HELD_OUT, MAIN_TASKS, RECIPES, WITH_BASE
-from benchmarks.tasks.results import Run
+from benchmarks.tasks.runs import WITH_BASE, Run
+from m22_flwr.experiment.report.results import Result, read_file
+from m22_flwr.experiment.report.summary import Series, group
+from m22_flwr.experiment.settings.tasks import TASKS
 
+#: Nothing is tuned on these tasks. They show whether a result carries over to a new one.
+HELD_OUT = ("cameras", "helpdesks", "scribes")
+MAIN_TASKS = tuple(task for task in TASKS if task not in (*HELD_OUT, "bards", "scholars", "dons"))
 #: Seed 0 is for tuning, and is never reported.
 SEEDS = (1, 2, 3)
 _TUNED_ON = {"finetune": (1, 2), "phones": (1,), "poets": (1,), "speakers": (1,)}
@@ -30,7 +38,6 @@ def cross(
     seeds: Iterable[int] = SEEDS[:1],
     strategies: Iterable[str] = ("fedavg",),
     server_lr: float = 1.0,
-    *,
     constant_lr: bool = False,
     rounds_factor: int = 1,
 ) -> list[Run]:
@@ -38,7 +45,7 @@ def cross(
     runs = []
     for seed, task, strategy, method in product(seeds, tasks, strategies, methods):
         # A task whose rate is always constant keeps its name, and so its finished runs.
-        held = constant_lr and not RECIPES[task].constant_lr
+        held = constant_lr and TASKS.get(task, {}).get("learning_rate_schedule") != "constant"
         runs.append(Run(task, method, seed, strategy, server_lr, held, rounds_factor))
     return runs
 
@@ -83,7 +90,9 @@ SUITES = {
         *cross(["bards", "scribes"], [PLAIN, ADAPTIVE_BASE]),
     ],
     "lora": [
-        *cross(["scholars"], [PLAIN, ADAPTIVE_BASE, ADAPTIVE_BOTH, f"{ADAPTIVE_BASE}@low"], SEEDS),
+        *cross(["scholars"], [PLAIN, ADAPTIVE_BASE, ADAPTIVE_BOTH], SEEDS),
+        # Seed 3 has served to choose when a held sketch ends, which only this quality meets.
+        *cross(["scholars"], [PLAIN, f"{ADAPTIVE_BASE}@low"], (1, 2, 4)),
         *cross(["dons"], [PLAIN, ADAPTIVE_BASE]),
     ],
     "peers": [
@@ -101,3 +110,23 @@ SUITES = {
         for run in cross([task], [PLAIN, *(f"{c}:{rate}" for c in CODECS for rate in rates)])
     ],
 }
+
+
+def runs_of(*suites: str) -> list[Run]:
+    require({*suites} <= SUITES.keys(), f"There is no such suite. There are {', '.join(SUITES)}.")
+    return list(dict.fromkeys(run for suite in suites for run in SUITES[suite]))
+
+
+def finished(folder: Path, runs: Sequence[Run]) -> list[Result]:
+    """The results of `runs`, by task. Those that are missing are named on stderr."""
+    runs = sorted(set(runs), key=lambda r: (list(TASKS).index(r.task), r.label, r.method, r.seed))
+    if missing := [run.name for run in runs if not run.file_in(folder).exists()]:
+        print(f"Not finished: {', '.join(missing)}", file=sys.stderr)
+    require(len(missing) < len(runs), f"{folder} has none of these results. Use `run`, or --out.")
+    return [row for r in runs if r.name not in missing for row in read_file(r.file_in(folder))]
+
+
+def compared(folder: Path, *suites: str) -> dict[str, list[Series]]:
+    """For each task of these suites, the methods that have plain runs to be set against."""
+    panels = group(finished(folder, runs_of(*suites)))
+    return {p.name: found for p in panels if (found := [s for s in p.series if s.pairs])}

@@ -41,9 +41,9 @@ def execute(arguments: Namespace) -> None:
 def _measure(arguments: Namespace, out: Path) -> None:
     settings = read_settings(arguments)
     from m22_flwr.experiment.figures.update import weight_update  # torch: after the quick checks
-    from m22_flwr.experiment.tasks.training import initial_state
+    from m22_flwr.experiment.tasks.workloads import workload_of
 
-    state = initial_state(settings)
+    state = workload_of(settings).initial()
     weights = [name for name, tensor in state.items() if tensor.ndim > 1]
     drawn = arguments.tensor or max(weights, key=lambda name: (state[name].ndim, state[name].size))
     if drawn not in weights:

@@ -1,11 +1,12 @@
 """`m22 report`: a study's page and figures, and its tables on the terminal."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 
 from m22_flwr.cli.terminal import print_markdown
 from m22_flwr.experiment.report.ledger import is_ledger, ledger_sheet
 from m22_flwr.experiment.report.page import write_report
-from m22_flwr.experiment.report.results import read_results
+from m22_flwr.experiment.report.results import Result, read_results
 from m22_flwr.experiment.report.summary import COLUMNS, group
 
 
@@ -21,10 +22,15 @@ def execute(arguments: Namespace) -> None:
         return
     title, results = read_results(source)
     page = write_report(title, results, arguments.out or beside)
+    print_tables(results)
+    print(f"The report is {page}")
+
+
+def print_tables(results: Sequence[Result]) -> None:
+    """Print each panel's table."""
     for panel in group(results):
         heading = dict.fromkeys(filter(None, [panel.name, *panel.setups]))
         print(*heading, sep="\n")
         print_markdown(COLUMNS, panel.table())
         if panel.notes:
             print(*panel.notes, "", sep="\n")
-    print(f"The report is {page}")

@@ -98,7 +98,7 @@ def _follow(folder: RunFolder, settings: Settings) -> None:
     try:
         with Launch(folder, settings) as launch, rounds_bar() as show:
             say(
-                f"{settings.model} on {settings.dataset}, {settings.clients} clients, "
+                f"{settings.subject}, {settings.clients} clients, "
                 f"{codec_label(settings.as_config())}\n"
                 f"Starting Flower at round {launch.rounds_done + 1}; its log is {folder.log_file}"
             )

@@ -36,23 +36,52 @@ def codec_label(config: Mapping[str, Any]) -> str:
 def setup_label(manifest: Mapping[str, Any]) -> str:
     """Return what a run trains, and at what scale: all that is not its codec or its seed."""
     config, data = manifest["settings"], manifest["data"]
+    parts = [
+        *(_images(config, data) if config.get("task", AUTO) == AUTO else _task(config)),
+        *([f"{config['fraction']:g} of them a round"] if config["fraction"] != 1 else []),
+        f"{config['rounds']} rounds",
+        *([f"{config['local-epochs']} local epochs"] if config["local-epochs"] != 1 else []),
+        f"{config['optimizer']} {config['learning-rate']:g}",
+        *(["falling"] if config.get("learning-rate-schedule") == "falling" else []),
+        f"batch {config['batch-size']}",
+        *([f"precision {config['precision']}"] if config.get("precision", AUTO) != AUTO else []),
+    ]
+    return ", ".join(parts)
+
+
+def _images(config: Mapping[str, Any], data: Mapping[str, Any]) -> list[str]:
     source = config["dataset"]
     if source == "folder":
         source = config["data-dir"].rpartition("/")[2]
     iid = config["partition"] == "iid"
     clients = f"{config['clients']} {'IID' if iid else 'Dirichlet'} clients"
-    parts = [
+    return [
         f"{config['model']} on {source}",
         f"{data['train-images']:,} training and {data['test-images']:,} test images",
         clients if iid else f"{clients} (α = {config['dirichlet-alpha']:g})",
-        *([f"{config['fraction']:g} of them a round"] if config["fraction"] != 1 else []),
-        f"{config['rounds']} rounds",
-        *([f"{config['local-epochs']} local epochs"] if config["local-epochs"] != 1 else []),
-        f"{config['optimizer']} {config['learning-rate']:g}",
-        f"batch {config['batch-size']}",
-        *([f"precision {config['precision']}"] if config.get("precision", AUTO) != AUTO else []),
     ]
-    return ", ".join(parts)
+
+
+def _task(config: Mapping[str, Any]) -> list[str]:
+    return [config["task"], f"{config['local-steps']} local steps", f"{config['clients']} clients"]
+
+
+def task_label(
+    task: str,
+    strategy: str = "fedavg",
+    server_lr: float = 1,
+    constant_lr: bool = False,
+    rounds_factor: int = 1,
+    **_: object,
+) -> str:
+    """Return a task's name, with what a benchmark has changed in it."""
+    changes = {
+        "constant rate": constant_lr,
+        f"{rounds_factor} × the rounds": rounds_factor != 1,
+        strategy: strategy != "fedavg",
+        f"server rate {server_lr:g}": server_lr != 1,
+    }
+    return ", ".join([task, *filter(changes.get, changes)])
 
 
 def slug(text: str) -> str:

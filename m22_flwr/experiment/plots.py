@@ -70,7 +70,7 @@ def plot_run(
         axes.set_xlim(0, 1.05 * sum(sizes))
         axes.locator_params(axis="x", nbins=5)
         axes.xaxis.set_major_formatter(EngFormatter(unit="B"))
-    title = f"{settings.model} on {settings.dataset}: {codec_label(settings.as_config())}"
+    title = f"{settings.subject}: {codec_label(settings.as_config())}"
     figure.suptitle(fill(title, 100), fontsize="medium", parse_math=False)
     save_figure(figure, path)
 

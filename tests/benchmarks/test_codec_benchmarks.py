@@ -6,8 +6,8 @@ import sys
 
 import numpy as np
 
-from benchmarks import updates
 from benchmarks.deployment.terminals import ROOT
+from benchmarks.speed import updates
 
 
 def test_an_update_is_trained_and_moves_every_weight(data_dir, tmp_path, monkeypatch):
@@ -17,12 +17,16 @@ def test_an_update_is_trained_and_moves_every_weight(data_dir, tmp_path, monkeyp
     assert [bool(tensor.any()) for tensor in weights.values()] == [True] * 8
 
 
+def test_a_task_gives_an_update_too(tiny_tasks, data_dir, tmp_path):
+    weights = updates.load_weights(updates.update_file("speakers", data_dir, tmp_path))
+    assert weights["head.weight"].any()
+
+
 def test_codecs_are_compared(tmp_path):
     left, right = np.random.default_rng(0).standard_normal((2, 4, 200), np.float32)
     np.savez(tmp_path / "update.npz", weight=left.T @ right)
-    arguments = [str(tmp_path / "update.npz"), "--no-peers", "--repeats", "1"]
-    command = [sys.executable, "-m", "benchmarks.compare_codecs", *arguments]
-    table = subprocess.check_output(command, cwd=ROOT, text=True)
-    paper, plus = np.array(re.findall(r"\| M22[^|]* \| ([\d.]+) \| ([\d.]+) \|", table), float)
-    assert max(paper[0], plus[0]) <= 0.3
-    assert plus[1] > paper[1] > 0
+    command = [sys.executable, "-m", "benchmarks.compare_codecs", str(tmp_path / "update.npz")]
+    printed = subprocess.check_output(command, cwd=ROOT, text=True)
+    bits, snrs = np.array(re.findall(r"([\d.]+) bits, ([\d.]+) dB", printed), float).T
+    assert all(bits <= [0.1, 0.3, 0.7, 1.5])
+    assert all(np.diff(snrs) > 0)

@@ -10,11 +10,10 @@ from importlib.util import find_spec
 import pytest
 
 from benchmarks.cuda.__main__ import main, problems
-from benchmarks.cuda.federation import Count
 from benchmarks.deployment.terminals import ROOT
 from m22_flwr import LedgerEntry
 
-COUNT = Count(round=1, client=0, bytes_down=900, bytes_up=40, card="A card")
+COUNT = {"round": 1, "client": 0, "bytes_down": 900, "bytes_up": 40, "card": "A card"}
 ENTRY = LedgerEntry(1, 0, "ok", "m22", payload_bytes=40, downlink_bytes=900)
 
 
@@ -35,7 +34,7 @@ def test_without_a_card_it_says_so_fails_and_writes_nothing(tmp_path):
         ([COUNT], [replace(ENTRY, codec="")], "the ledger has ('', 900, 40)"),
         ([COUNT], [], "the ledger has None"),
         ([], [ENTRY], "should be None"),
-        ([replace(COUNT, card=None)], [ENTRY], "did not train on a card"),
+        ([COUNT | {"card": None}], [ENTRY], "did not train on a card"),
     ],
 )
 def test_one_byte_or_one_client_without_a_card_is_a_problem(counts, ledger, words):
@@ -47,7 +46,7 @@ def test_one_byte_or_one_client_without_a_card_is_a_problem(counts, ledger, word
 @pytest.mark.skipif(not find_spec("ray"), reason="needs Ray")
 def test_two_cpu_clients_of_ray_count_what_the_ledger_has(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    main(["--device", "cpu", "--rounds", "1"])
+    main(device="cpu", rounds=1)
     result = json.loads((tmp_path / "results" / "cpu.json").read_text())
     assert [(fit["client"], fit["card"]) for fit in result["fits"]] == [(0, None), (1, None)]
     assert result["cards"] == []

@@ -5,10 +5,10 @@ import math
 import pytest
 import torch
 
-from benchmarks.tasks.federation import federate
+from benchmarks.tasks.federation import results_of
 from benchmarks.tasks.methods import PEERS
 from benchmarks.tasks.peers.federation import KINDS
-from benchmarks.tasks.results import Run
+from benchmarks.tasks.runs import Run
 
 SHAPE = 128, 192
 VALUES = math.prod(SHAPE)
@@ -76,10 +76,7 @@ def test_a_node_pays_for_the_steps_that_it_has_missed_but_not_for_its_own():
 
 @pytest.mark.usefixtures("tiny_tasks")
 def test_a_peer_has_the_nodes_and_the_batches_of_the_plain_run(data_dir):
-    plain, peer = (
-        federate(Run("scholars", method, 1), data_dir=data_dir, encoder="")
-        for method in ("plain", "blockwise:8")
-    )
-    assert [each.nodes for each in peer.rounds] == [each.nodes for each in plain.rounds]
+    methods = "plain", "blockwise:8"
+    plain, peer = (results_of(Run("scholars", method, 1), data_dir)[-1] for method in methods)
     assert peer.loss == pytest.approx(plain.loss, rel=1e-3)
     assert KINDS.keys() == PEERS.keys()

@@ -40,7 +40,7 @@ def test_each_figure_stands_once():
 
 
 def test_the_picture_is_that_of_the_results(tmp_path):
-    picture.draw(ROOT / "results", tmp_path / "new.svg")
+    picture.draw(ROOT / "results" / "headline", tmp_path / "new.svg")
     (texts, markers), committed = drawn(tmp_path / "new.svg"), drawn(ROOT / PICTURE)
     assert texts == committed[0], ADVICE
     np.testing.assert_allclose(markers, committed[1], atol=1e-3, err_msg=ADVICE)
@@ -54,7 +54,7 @@ def test_a_changed_result_changes_the_readme_and_the_picture(tmp_path):
     run = json.loads(path.read_text())
     run["loss"] = run["curve"][-1]["loss"] = np.log(12.3)
     path.write_text(json.dumps(run))
-    main(["--root", str(tmp_path)])
+    main(root=tmp_path)
     assert "| 12.3 |" in (tmp_path / "README.md").read_text(encoding="utf-8")
     texts, markers = drawn(tmp_path / PICTURE)
     assert any(text.startswith("12.3,") for text in texts)

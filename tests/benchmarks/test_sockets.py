@@ -3,7 +3,6 @@
 import json
 import socket
 import time
-from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -11,6 +10,8 @@ import pytest
 from benchmarks import headline, large_state, overhead
 from benchmarks.deployment.measure import Measurement, Span
 from benchmarks.deployment.relay import Lane, Relay
+from m22_flwr.experiment.errors import RunError
+from m22_flwr.experiment.settings.tasks import TASKS
 
 
 def test_the_relay_counts_each_direction():
@@ -44,7 +45,7 @@ def test_a_throttled_lane_takes_the_time_that_its_bytes_need(monkeypatch):
 
 def measurement(rounds, trainings=(), ledger=()):
     up, down = sum(each.up for each in rounds), sum(each.down for each in rounds)
-    return Measurement(9.0, rounds, trainings, [], ledger, "", 0, up, down, 1.0, 1.0)
+    return Measurement(9.0, rounds, trainings, [], ledger, "", 0, up, down)
 
 
 @pytest.mark.parametrize(
@@ -61,20 +62,20 @@ def test_the_overhead_is_the_socket_less_the_arrays_after_first_contact(training
 
 
 def test_the_headline_trains_with_a_base_and_counts_all_bytes(
-    data_dir, encoder, tmp_path, monkeypatch, capsys
+    tiny_tasks, data_dir, tmp_path, monkeypatch, capsys
 ):
-    recipe = replace(headline.RECIPES["finetune"], learning_rate=3e-3)
-    monkeypatch.setitem(headline.RECIPES, "finetune", recipe)
-    monkeypatch.setattr(headline, "NODES", 1)
-    given = ["--data-dir", str(data_dir), "--encoder", encoder, "--out", str(tmp_path)]
-    headline.main(["--methods", "adaptive-base", "--task", "finetune", "--rounds", "1", *given])
+    monkeypatch.setitem(
+        TASKS, "finetune", TASKS["finetune"] | {"learning_rate": 3e-3, "local_steps": 15}
+    )
+    given = {"data_dir": data_dir, "out": tmp_path, "nodes": 1, "rounds": 1}
+    headline.main(methods=["adaptive-base"], task="finetune", **given)
     result = json.loads((tmp_path / "adaptive-base.json").read_text())
     [entry, _], [point] = result["ledger"], result["curve"]
     assert (entry["status"], entry["downlink"]) == ("ok", "base")
     billed = entry["payload_bytes"] + entry["downlink_bytes"]
     assert billed < point["bytes"] <= result["up"] + result["down"]
     assert min(result["accuracy"], point["accuracy"]) > 0.5
-    assert "| adaptive-base |" in capsys.readouterr().out
+    assert "| With `base=` |" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -91,8 +92,8 @@ def test_a_lost_memory_or_copy_fails_the_large_model(detail, billed_down, sign):
 def test_whole_models_going_down_are_caught_on_a_real_node(tmp_path, monkeypatch):
     monkeypatch.setattr(large_state, "METHOD", "m22plus:0.3")
     path = tmp_path / "result.json"
-    with pytest.raises(SystemExit, match="bits per value went down"):
-        large_state.main(["--millions", "0.5", "--rounds", "2", "--out", str(path)])
+    with pytest.raises(RunError, match="bits per value went down"):
+        large_state.main(millions=0.5, rounds=2, out=path)
     result = json.loads(path.read_text())
     steady, model_bytes = result["rounds"][1], 4 * result["values"]
     assert len(result["losses"]) == 1

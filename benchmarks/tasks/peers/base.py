@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from benchmarks.tasks.workloads.base import Weights
+from m22_flwr.experiment.tasks.workloads.base import Weights
 
 #: Bits. Scales, factors and whatever else a peer does not compress travel in bfloat16.
 HALF = 16

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from benchmarks.tasks.peers.base import HALF, Coded, Differencing, halved
-from benchmarks.tasks.workloads.base import Weights
+from m22_flwr.experiment.tasks.workloads.base import Weights
 
 _BLOCKS = {8: 4096, 4: 64}
 # The share of a Gaussian that lies below NF4's highest level.

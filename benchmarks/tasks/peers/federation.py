@@ -2,24 +2,22 @@
 
 import math
 import random
-import time
 from collections.abc import Callable
 
 import torch
-from flwr.app import ArrayRecord, ConfigRecord
-from flwr.clientapp import ClientApp
 
-from benchmarks.tasks import methods, training
-from benchmarks.tasks.errors import BenchmarkError
+from benchmarks.common import require
+from benchmarks.tasks import methods
+from benchmarks.tasks.meter import Tally
 from benchmarks.tasks.peers.base import Peer
 from benchmarks.tasks.peers.blockwise import Blockwise
 from benchmarks.tasks.peers.powersgd import PowerSGD
 from benchmarks.tasks.peers.sparse import LinearResFed, ResFed, SparseLoCo
-from benchmarks.tasks.recipes import WITH_BASE
-from benchmarks.tasks.results import Result, Round, Run
-from benchmarks.tasks.strategies import make_strategy
-from benchmarks.tasks.workloads.base import Weights, Workload
-from m22_flwr.experiment.launch.local_grid import LocalGrid
+from benchmarks.tasks.products import fast_products
+from benchmarks.tasks.runs import Run
+from m22_flwr.experiment.tasks.models import State
+from m22_flwr.experiment.tasks.training import Trainer
+from m22_flwr.experiment.tasks.workloads.base import Weights
 
 KINDS: dict[str, Callable[[Weights, float], Peer]] = {
     "blockwise": Blockwise,
@@ -32,42 +30,32 @@ KINDS: dict[str, Callable[[Weights, float], Peer]] = {
 _FIRST_BITS = 8
 
 
-def federate_peer(run: Run, workload: Workload) -> Result:
+def federate_peer(
+    run: Run, trainer: Trainer, after_round: Callable[[int, Callable[[], State]], None]
+) -> list[Tally]:
     """Nodes have the task's base, if it has one."""
-    if workload.buffers or (run.strategy, run.server_lr) != ("fedavg", 1):
-        raise BenchmarkError("A peer runs only under plain FedAvg, on a task without batch norm.")
-    [link], started = methods.links(run.method), time.process_time()
-    peer = KINDS[link.name](workload.initial, link.rate or 0)
-    base = workload.base if run.task in WITH_BASE else {}
-    first = _FIRST_BITS * sum(w.numel() for name, w in workload.initial.items() if name not in base)
-    rounds, served = [], set[int]()
-    for number in range(1, run.recipe.rounds + 1):
-        nodes = _sampled(run, number)
+    settings, workload, [link] = trainer.settings, trainer.workload, methods.links(run.method)
+    is_plain = not workload.buffers and (run.strategy, run.server_lr) == ("fedavg", 1)
+    require(is_plain, "A peer runs only under plain FedAvg, on a task without batch norm.")
+    peer, base = KINDS[link.name](workload.layout, link.rate or 0), workload.base()
+    first = _FIRST_BITS * sum(w.numel() for name, w in workload.layout.items() if name not in base)
+    tallies, served = [], set[int]()
+    for number in range(1, settings.rounds + 1):
+        sampler = random.Random(f"{run.seed} {number - 1}")  # As Flower's FedAvg draws them.
+        nodes = sorted(sampler.sample(range(settings.clients), settings.sampled))
         peer.bits_up, peer.bits_down = 0, first * len(set(nodes) - served)
         served.update(nodes)
-        peer.aggregate({n: _update(run, workload, peer.send(n), number, n) for n in nodes})
-        sizes = math.ceil(peer.bits_up / 8), math.ceil(peer.bits_down / 8)
-        rounds.append(Round(*sizes, nodes=nodes, codecs=[link.name]))
-    accuracy, loss = training.evaluate(workload, {n: t.numpy() for n, t in peer.model.items()})
-    values = sum(weight.numel() for weight in workload.initial.values())
-    return Result(run, accuracy, loss, values, round(time.process_time() - started, 1), [], rounds)
+        peer.aggregate({node: _update(trainer, peer.send(node), number, node) for node in nodes})
+        tallies.append(Tally(math.ceil(peer.bits_up / 8), math.ceil(peer.bits_down / 8), {*nodes}))
+        after_round(number, lambda: _state(peer.model))
+    return tallies
 
 
-def _sampled(run: Run, number: int) -> list[int]:
-    """The partitions that Flower's FedAvg asks in this round."""
-    grid, strategy = (
-        LocalGrid(ClientApp(), run.recipe.nodes),
-        make_strategy("fedavg", run.recipe, 1),
-    )
-    random.seed(f"{run.seed} {number - 1}")
-    messages = strategy.configure_train(number, ArrayRecord(), ConfigRecord(), grid)
-    configs = (grid.contexts[each.metadata.dst_node_id].node_config for each in messages)
-    return sorted(int(config["partition-id"]) for config in configs)
-
-
-def _update(run: Run, workload: Workload, model: Weights, number: int, node: int) -> Weights:
-    own = {name: tensor.numpy().copy() for name, tensor in model.items()}
-    trained = training.train(
-        workload, run.recipe, own, seed=run.seed, number=number, partition=node
-    )
+def _update(trainer: Trainer, model: Weights, number: int, node: int) -> Weights:
+    with fast_products():
+        trained = trainer.train(_state(model), client=node, server_round=number).state
     return {name: torch.from_numpy(trained[name]).sub_(model[name]) for name in model}
+
+
+def _state(model: Weights) -> State:
+    return {name: tensor.numpy() for name, tensor in model.items()}

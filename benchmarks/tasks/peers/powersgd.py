@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.tasks.peers.base import HALF, Broadcasting, Coded, halved
-from benchmarks.tasks.workloads.base import Weights
+from m22_flwr.experiment.tasks.workloads.base import Weights
 
 
 class PowerSGD(Broadcasting):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from benchmarks.tasks.peers.base import HALF, Broadcasting, Coded, Differencing, halved
-from benchmarks.tasks.workloads.base import Weights
+from m22_flwr.experiment.tasks.workloads.base import Weights
 
 _SIDE, _DECAY = 64, 0.95
 

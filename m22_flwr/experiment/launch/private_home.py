@@ -62,17 +62,18 @@ def write_app(home: Path, run_config: Mapping[str, Scalar]) -> Path:
     for name in ("server_app", "client_app"):
         source = (sources if sources.is_dir() else _PACKAGE.parent) / name
         shutil.copytree(source, app / name, ignore=shutil.ignore_patterns("__pycache__"))
-    project = {
-        "name": "m22-flwr",
-        "version": version("m22-flwr"),
-        "description": "One run of the m22 command",
-        "license": "Apache-2.0",
-    }
-    components = {"serverapp": "server_app:app", "clientapp": "client_app:app"}
+    write_project(app, "server_app:app", "client_app:app", run_config)
+    return app
+
+
+def write_project(app: Path, server: str, client: str, run_config: Mapping[str, Scalar]) -> None:
+    """Write the pyproject.toml that makes this folder a Flower app."""
+    project = {"name": app.name, "version": version("m22-flwr"), "license": "Apache-2.0"}
+    project["description"] = "One run of m22-flwr"
+    components = {"serverapp": server, "clientapp": client}
     flower = {"publisher": "m22", "components": components, "config": dict(run_config)}
     with (app / "pyproject.toml").open("wb") as file:
         tomli_w.dump({"project": project, "tool": {"flwr": {"app": flower}}}, file)
-    return app
 
 
 def environment(home: Path, threads: int) -> dict[str, str]:

@@ -42,7 +42,7 @@ class _Supervisor:
         if arguments[0] == "--":
             self._wait(_start(arguments[1:]))
             return
-        port = _free_port()
+        port = free_port()
         (home / ".flwr").mkdir()
         (home / ".flwr" / "config.toml").write_text(
             f'[superlink]\ndefault = "m22"\n\n[superlink.m22]\naddress = "127.0.0.1:{port}"\n'
@@ -51,7 +51,7 @@ class _Supervisor:
         address = ["--host", "127.0.0.1", "--port", str(port)]
         link = _start(["flower-superlink", "--insecure", "--simulation", *address])
         deadline = time.monotonic() + _STARTUP_SECONDS
-        while not _listens(port):
+        while not listens(port):
             if time.monotonic() > deadline:
                 sys.exit("The SuperLink did not start.")
             if not self._goes_on(link):
@@ -85,13 +85,13 @@ def _start(command: list[str]) -> subprocess.Popen[bytes]:
     return subprocess.Popen(command, stdin=subprocess.DEVNULL)
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return int(probe.getsockname()[1])
 
 
-def _listens(port: int) -> bool:
+def listens(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 

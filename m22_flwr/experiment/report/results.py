@@ -1,5 +1,7 @@
 """results.csv: all that a report needs, small enough to commit."""
 
+import json
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +9,8 @@ from pathlib import Path
 from typing import Literal
 
 from m22_flwr.experiment.errors import RunError
-from m22_flwr.experiment.labels import codec_label, setup_label
+from m22_flwr.experiment.files import read_text
+from m22_flwr.experiment.labels import codec_label, setup_label, task_label
 from m22_flwr.experiment.runs.folder import RunFolder
 from m22_flwr.experiment.study.index import FILE_NAME, IndexedRun, read_index
 from m22_flwr.experiment.tables import read_table
@@ -15,6 +18,8 @@ from m22_flwr.experiment.tables import read_table
 Status = Literal["finished", "unfinished", "failed", "not run"]
 FINISHED: Status = "finished"
 
+#: The codec of the runs that all others are set against.
+PLAIN_CODEC = "uncompressed"
 # Every format has these, so a file without one is damaged.
 _COLUMNS = (
     *("round", "accuracy", "loss", "uplink_bytes", "nominal_bits", "step_norm", "replies"),
@@ -24,7 +29,10 @@ _COLUMNS = (
 
 @dataclass(frozen=True)
 class Result:
-    """One round of one run. A run with no round yet has a single row, for round 0."""
+    """One round of one run. A run with no round yet has a single row, for round 0.
+
+    The accuracy and the loss are NaN in a round that was not tested.
+    """
 
     panel: str
     curve: str
@@ -41,22 +49,55 @@ class Result:
     codec: str = ""
     setup: str = ""
     downlink_bytes: int | None = None
+    #: How many warnings M22 logged in the run, where they were counted.
+    warnings: int = 0
 
 
 def read_results(source: Path) -> tuple[str, list[Result]]:
-    """Return the title and results of a study, a run, a folder of runs, or a results.csv."""
+    """Return the title and results of a study, a run, a results file, or a folder of them."""
     if source.is_file():
-        title, results = source.stem, read_table(source, Result, required=_COLUMNS)
-        _refuse_twins(source, results)
-    else:
-        if (source / FILE_NAME).exists():
-            title, entries = read_index(source)
-        else:
-            title, entries = source.resolve().name, _entries_by_codec(source)
+        title, results = source.stem, read_file(source)
+    elif (source / FILE_NAME).exists():
+        title, entries = read_index(source)
         results = [result for entry in entries for result in _results(source, entry)]
+    else:
+        title, entries = source.resolve().name, _entries_by_codec(source)
+        results = [result for entry in entries for result in _results(source, entry)]
+        files = () if entries else sorted([*source.glob("*.csv"), *source.glob("*.json")])
+        results += [result for file in files for result in read_file(file)]
+    _refuse_twins(source, results)
     if not any(result.round for result in results):
         raise RunError(f"{source} holds no results: no run in it has finished a round")
     return title, results
+
+
+def read_file(path: Path) -> list[Result]:
+    """Return the rows of a results.csv, or of the JSON file that a task's run had in 0.1.0."""
+    if path.suffix != ".json":
+        return read_table(path, Result, required=_COLUMNS)
+    try:
+        stored = json.loads(read_text(path))
+        if stored["version"] != 1:
+            raise ValueError(f"it has version {stored['version']!r}")
+        run, rounds = stored["run"], stored["rounds"]
+        setup, method, seed = task_label(**run), run["method"], run["seed"]
+        return [
+            Result(
+                *(setup, method, seed, FINISHED, number),
+                accuracy=stored["accuracy"] if number == len(rounds) else math.nan,
+                loss=stored["loss"] if number == len(rounds) else math.nan,
+                uplink_bytes=each["uplink_bytes"],
+                replies=len(each["nodes"]),
+                float_values=stored["values"],
+                codec=PLAIN_CODEC if method == "plain" else method,
+                setup=setup,
+                downlink_bytes=each["downlink_bytes"],
+                warnings=len(stored["warnings"]),
+            )
+            for number, each in enumerate(rounds, start=1)
+        ]
+    except (KeyError, TypeError, ValueError) as error:
+        raise RunError(f"{path} is not a result that can be read ({error})") from error
 
 
 def _refuse_twins(source: Path, results: list[Result]) -> None:

@@ -1,17 +1,20 @@
 """Group results into panels and curves, and reduce each curve to a line of the table."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from m22_flwr.experiment.paired.statistics import spread
-from m22_flwr.experiment.report.results import FINISHED, Result
+from m22_flwr.experiment.paired.statistics import PairedGap, paired_gap, spread
+from m22_flwr.experiment.report.results import FINISHED, PLAIN_CODEC, Result
 from m22_flwr.text import format_bytes
 
 Run = list[Result]
 
 _LAST_ROUNDS = 3
-_NONE = "–"
+NONE = "–"
+# A float32 value, down and up.
+_PLAIN_BITS = 64
 
 COLUMNS = (
     "Curve",
@@ -27,6 +30,9 @@ COLUMNS = (
     "Step norm",
     "Downlink",
     "Downlink bits per value",
+    "Times smaller",
+    "Gap, points",
+    "Gap in loss",
 )
 
 
@@ -36,6 +42,8 @@ class Series:
 
     name: str
     runs: list[Run]
+    #: The last row of each uncompressed run in the report, by its setup and its seed.
+    plain: Mapping[tuple[str, int], Result]
 
     @property
     def finished(self) -> list[Run]:
@@ -47,6 +55,30 @@ class Series:
         """The finished runs or, failing those, the rounds that all begun runs have reached."""
         runs = self.finished or [run for run in self.runs if run[0].round]
         return [run[: min(map(len, runs))] for run in runs]
+
+    @property
+    def pairs(self) -> list[tuple[Result, Run]]:
+        """Each compressed run, after the last row of its uncompressed twin, if it has one."""
+        twins = ((self.plain.get((run[0].setup, run[0].seed)), run) for run in self.finished)
+        return [(twin, run) for twin, run in twins if twin and run[0].codec != PLAIN_CODEC]
+
+    def points_gained(self) -> list[float]:
+        """Return the accuracy above the twin's, for each pair."""
+        return [100 * (run[-1].accuracy - twin.accuracy) for twin, run in self.pairs]
+
+    def losses(self) -> PairedGap:
+        """Return the test loss against the twins'."""
+        pairs = self.pairs
+        return paired_gap([twin.loss for twin, _ in pairs], [run[-1].loss for _, run in pairs])
+
+    def rates(self) -> tuple[float, float]:
+        """Return the bits for each value and each training, up and down."""
+        up = fmean(true_bits(run) / run[0].float_values for run in self.finished)
+        return up, fmean(map(_downlink_rate, self.finished))
+
+    def times_smaller(self) -> float:
+        """Return the saving of both directions together, against float32."""
+        return _PLAIN_BITS / sum(self.rates())
 
     @property
     def codecs(self) -> list[str]:
@@ -74,24 +106,19 @@ class Panel:
 
     @property
     def notes(self) -> list[str]:
-        """A line for each run that the table leaves out."""
+        """A line for each run that the table leaves out, or that had warnings."""
         return [
             f"{series.name}, seed {last.seed}: {last.status}"
             + (f" after round {last.round}" if last.round else "")
+            + (f", with {last.warnings} warnings" if last.warnings else "")
             for series in self.series
             for *_, last in series.runs
-            if last.status != FINISHED
+            if last.status != FINISHED or last.warnings
         ]
 
     def table(self) -> list[list[str]]:
         """Return a row of `COLUMNS` for each curve."""
-        plain_loss = {
-            (last.setup, last.seed): last.loss
-            for series in self.series
-            for *_, last in series.finished
-            if last.codec == "uncompressed"
-        }
-        return [_row(series, plain_loss) for series in self.series]
+        return list(map(_row, self.series))
 
 
 def group(results: Sequence[Result]) -> list[Panel]:
@@ -99,8 +126,13 @@ def group(results: Sequence[Result]) -> list[Panel]:
     runs: dict[tuple[str, str], dict[int, Run]] = {}
     for result in results:
         runs.setdefault((result.panel, result.curve), {}).setdefault(result.seed, []).append(result)
+    finished = sorted((r for r in results if r.status == FINISHED), key=lambda r: r.round)
+    plain = {(r.setup, r.seed): r for r in finished if r.codec == PLAIN_CODEC}
     series = [
-        (panel, Series(curve, [sorted(run, key=lambda r: r.round) for run in seeds.values()]))
+        (
+            panel,
+            Series(curve, [sorted(run, key=lambda r: r.round) for run in seeds.values()], plain),
+        )
         for (panel, curve), seeds in runs.items()
     ]
     names = list(dict.fromkeys(panel for panel, _ in series if panel)) or [""]
@@ -117,36 +149,38 @@ def per_bit_accuracy(run: Run, uncompressed_loss: float) -> float:
     return (uncompressed_loss - run[-1].loss) / (true_bits(run) * len(run))
 
 
-def _row(series: Series, plain_loss: dict[tuple[str, int], float]) -> list[str]:
+def _row(series: Series) -> list[str]:
     runs = series.finished
     seeds = str(len(runs)) if runs == series.runs else f"{len(runs)} of {len(series.runs)}"
     if not runs:
-        return [series.name, seeds, *[_NONE] * (len(COLUMNS) - 2)]
+        return [series.name, seeds, *[NONE] * (len(COLUMNS) - 2)]
 
     def mean(measure: Callable[[Run], float]) -> float:
         return fmean(map(measure, runs))
 
     has_nominal = all(row.nominal_bits is not None for run in runs for row in run)
     has_downlink = all(row.downlink_bytes is not None for run in runs for row in run)
-    per_bit = [
-        1e9 * per_bit_accuracy(run, plain_loss[key])
-        for run in runs
-        if (key := (run[0].setup, run[0].seed)) in plain_loss and run[0].codec != "uncompressed"
-    ]
+    per_bit = [1e9 * per_bit_accuracy(run, twin.loss) for twin, run in series.pairs]
+    late = [100 * fmean(row.accuracy for row in run[-_LAST_ROUNDS:]) for run in runs]
+    up, down = series.rates()
+    step = mean(lambda run: fmean(row.step_norm for row in run))
     return [
         series.name,
         seeds,
         spread([100 * run[-1].accuracy for run in runs], 1),
-        spread([100 * fmean(row.accuracy for row in run[-_LAST_ROUNDS:]) for run in runs], 1),
+        NONE if math.isnan(sum(late)) else spread(late, 1),
         spread([run[-1].loss for run in runs], 3),
         format_bytes(mean(lambda run: sum(row.uplink_bytes for row in run))),
-        f"{mean(lambda run: true_bits(run) / run[0].float_values):.3f}",
+        f"{up:.3f}",
         f"{mean(true_bits) / 1000:,.1f}",
-        f"{mean(_nominal_bits) / 1000:,.1f}" if has_nominal else _NONE,
-        spread(per_bit, 1 if max(map(abs, per_bit)) >= 1 else 3) if per_bit else _NONE,
-        f"{mean(lambda run: fmean(row.step_norm for row in run)):.3g}",
-        format_bytes(mean(_downlink_bytes)) if has_downlink else _NONE,
-        f"{mean(_downlink_rate):.3f}" if has_downlink else _NONE,
+        f"{mean(_nominal_bits) / 1000:,.1f}" if has_nominal else NONE,
+        spread(per_bit, 1 if max(map(abs, per_bit)) >= 1 else 3) if per_bit else NONE,
+        f"{step:.3g}" if step else NONE,
+        format_bytes(mean(_downlink_bytes)) if has_downlink else NONE,
+        f"{down:.3f}" if has_downlink else NONE,
+        f"{series.times_smaller():,.1f}" if has_downlink else NONE,
+        spread(series.points_gained(), 1, "+") if per_bit else NONE,
+        str(series.losses()) if per_bit else NONE,
     ]
 
 

@@ -13,10 +13,8 @@ from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.errors import RunError
 from m22_flwr.experiment.runs.folder import RunFolder
 from m22_flwr.experiment.settings import Settings
-from m22_flwr.experiment.tasks.data import load_dataset
 from m22_flwr.experiment.tasks.hardware import client_resources, hardware_facts
-from m22_flwr.experiment.tasks.partition import partition
-from m22_flwr.experiment.tasks.training import initial_state
+from m22_flwr.experiment.tasks.workloads import workload_of
 
 _PACKAGES = ("m22-flwr", "flwr", "ray", "torch", "torchvision", "numpy", "scipy", "constriction")
 
@@ -25,20 +23,14 @@ def preflight(settings: Settings) -> dict[str, Any]:
     """Check the device, the data and the budget. Return the facts that run.json keeps."""
     check_engine(settings)
     hardware = hardware_facts(settings)
-    data = load_dataset(settings)
-    partition(data.train.labels, settings)
-    state = initial_state(settings)
+    workload = workload_of(settings)
+    state = workload.initial()
     for choice in (settings.codec, settings.downlink):
         if isinstance(choice, Codec):
             choice.check(state)
     return {
         "float-values": float_count(state),
-        "data": {
-            "train-images": len(data.train),
-            "test-images": len(data.test),
-            "classes": data.classes,
-            "fingerprint": data.fingerprint,
-        },
+        "data": workload.facts(),
         "hardware": {
             **hardware,
             "client-threads": client_resources(settings).threads,
@@ -48,9 +40,9 @@ def preflight(settings: Settings) -> dict[str, Any]:
 
 
 def check_resumable(folder: RunFolder, settings: Settings) -> None:
-    """Raise unless the run in `folder` can go on here, with the images that it began with."""
+    """Raise unless the run in `folder` can go on here, with the data that it began with."""
     if preflight(settings)["data"] != folder.manifest().get("data"):
-        raise RunError(f"the images have changed since {folder.path} began: start a new run")
+        raise RunError(f"the data has changed since {folder.path} began: start a new run")
 
 
 def check_engine(settings: Settings) -> None:

@@ -22,8 +22,8 @@ from m22_flwr.experiment.runs.folder import RoundRow, RunFolder
 from m22_flwr.experiment.runs.preflight import preflight
 from m22_flwr.experiment.settings import AUTO, Settings
 from m22_flwr.experiment.tasks.hardware import available_cores, choose_device
-from m22_flwr.experiment.tasks.models import State, to_torch
-from m22_flwr.experiment.tasks.training import evaluate, initial_state
+from m22_flwr.experiment.tasks.models import State
+from m22_flwr.experiment.tasks.training import Trainer
 from m22_flwr.ledger import LedgerEntry
 
 _IDLE_GPU = (
@@ -46,8 +46,9 @@ class Recorder:
     def __init__(self, run_config: Mapping[str, Any]) -> None:
         self._folder, self.settings = _open_folder(run_config)
         self.rounds_done, saved = self._folder.checkpoint()
+        self._trainer = Trainer(self.settings)
         #: The global model, after `rounds_done` rounds.
-        self.state = saved or initial_state(self.settings)
+        self.state = saved or self._trainer.workload.initial()
         self._started = time.monotonic()
         self._clients: Mapping[int, int] = {}
         # The clients are idle while the server evaluates.
@@ -69,7 +70,7 @@ class Recorder:
         folder = self._folder
         plot_run(folder.rounds(), folder.ledger(), self.settings, folder.plot_file)
         with replacing(folder.model_file) as file:
-            torch.save(to_torch(self.state), file)
+            torch.save({name: torch.tensor(array) for name, array in self.state.items()}, file)
         folder.checkpoint_file.unlink(missing_ok=True)
 
     def begin(self, fleet: Fleet) -> None:
@@ -111,7 +112,7 @@ class Recorder:
         if parameters is None:
             raise RunError(f"the model is no longer finite after round {server_round}")
         state = to_state(parameters, like=self.state)
-        accuracy, loss = evaluate(self.settings, state)
+        accuracy, loss = self._trainer.evaluate(state)
         nominal = [entry.nominal_bits for entry in entries if entry.nominal_bits is not None]
         now = time.monotonic()
         row = RoundRow(

@@ -16,6 +16,7 @@ from m22_flwr.experiment.settings.codec_choice import (
     build_codecs,
     import_codec_file,
 )
+from m22_flwr.experiment.settings.tasks import PAPER_TRAINING, TASKS
 from m22_flwr.feedback import FeedbackSettings
 
 Scalar = bool | int | float | str
@@ -25,17 +26,12 @@ AUTO = "auto"
 
 _ALPHA = 0.3
 
-_PAPER_TRAINING: dict[str, dict[str, Any]] = {
-    "cnn": {"optimizer": "sgd", "learning_rate": 0.01, "batch_size": 64},
-    "resnet18": {"optimizer": "adam", "learning_rate": 0.001, "batch_size": 64},
-    "vgg16": {"optimizer": "adam", "learning_rate": 0.0005, "batch_size": 32},
-}
-
 # What a bare `flwr run .` trains with: G2, in the left panel of the paper's Figure 3.
 _PAPER_CODEC = {"codec": "m22", "family": "gennorm", "m": 2, "bits": 1, "keep": 0.6}
 
 # These say where a run happens and what it keeps, not which experiment it is.
 _CIRCUMSTANCES = ("engine", "device", "cores", "client-gpus", "save-payloads")
+_NOT_OF_TASKS = "model", "dataset", "train_images", "test_images", "partition", "local_epochs"
 
 
 def _setting(default: Any, validator: checks.Validator) -> Any:
@@ -46,7 +42,8 @@ def _setting(default: Any, validator: checks.Validator) -> Any:
 class Settings:
     """Everything that defines a run. Make one with `parse`; docs/app.md explains each key."""
 
-    model: str = _setting("cnn", checks.one_of(*_PAPER_TRAINING))
+    task: str | None = _setting(None, checks.one_of(*TASKS))
+    model: str = _setting("cnn", checks.one_of(*PAPER_TRAINING))
     dataset: str = _setting("digits", checks.one_of("digits", "cifar10", "folder"))
     data_dir: str | None = _setting(None, checks.absolute_path)
     train_images: int | None = _setting(None, checks.whole_number(2, 10**9))
@@ -60,8 +57,10 @@ class Settings:
     seed: int = _setting(0, checks.whole_number(0, 2**32 - 1))
 
     local_epochs: int = _setting(1, checks.whole_number(1, 1000))
+    local_steps: int | None = _setting(None, checks.whole_number(1, 10**6))
     optimizer: str = _setting("sgd", checks.one_of("sgd", "adam"))
     learning_rate: float = _setting(0.01, checks.number(0, 10**6, above=True))
+    learning_rate_schedule: str = _setting("constant", checks.one_of("constant", "falling"))
     batch_size: int = _setting(64, checks.whole_number(2, 10**6))
     precision: str = _setting(AUTO, checks.one_of(AUTO, "float32", "tf32", "bfloat16"))
     server_learning_rate: float = _setting(1.0, checks.number(0, 1000, above=True))
@@ -109,7 +108,8 @@ class Settings:
             problems += str(error).splitlines()
         if problems:
             raise SettingsError(listed(problems))
-        return cls(**(_PAPER_TRAINING[values.get("model", "cnn")] | values))._with_memory()
+        defaults = TASKS.get(values.get("task", "")) or PAPER_TRAINING[values.get("model", "cnn")]
+        return cls(**(defaults | values))._with_memory()
 
     def _with_memory(self) -> Self:
         """Settle the library's defaults, so that run.json can state them. Adaptive has its own."""
@@ -136,9 +136,20 @@ class Settings:
         return cls.parse(given)
 
     @property
+    def subject(self) -> str:
+        """What is learnt, in a few words."""
+        return self.task or f"{self.model} on {self.dataset}"
+
+    @property
     def sampled(self) -> int:
         """How many clients train in a round."""
         return max(1, round(self.fraction * self.clients))
+
+    def learning_rate_in(self, server_round: int) -> float:
+        """A falling rate holds for half of the rounds, and then goes linearly to zero."""
+        if self.learning_rate_schedule == "constant":
+            return self.learning_rate
+        return self.learning_rate * min(1, 2 * (self.rounds - server_round + 1) / self.rounds)
 
     @property
     def resumes_exactly(self) -> bool:
@@ -206,12 +217,26 @@ def _is_a_knob(key: str, given: Mapping[str, Any]) -> bool:
 def _contradictions(given: Mapping[str, Any], values: Mapping[str, Any]) -> Iterator[str]:
     """Find settings that would silently do nothing, or that lack their partner."""
     dataset = values.get("dataset") if "dataset" in given else "digits"
+    if "task" in given:
+        yield from _against_a_task(values)
+    elif "local-steps" in given:
+        yield "local-steps needs a task. The paper's models have local-epochs."
+    if "task" in given and "data-dir" not in given:
+        yield "A task needs data-dir, the folder that holds its data."
     if dataset == "folder" and "data-dir" not in given:
         yield "dataset=folder needs data-dir, the folder that holds the images."
-    if dataset == "digits" and "data-dir" in given:
+    if dataset == "digits" and "data-dir" in given and "task" not in given:
         yield "data-dir does nothing for the digits: add dataset=folder."
     partition = values.get("partition") if "partition" in given else "iid"
     if partition == "iid" and values.get("dirichlet_alpha", _ALPHA) != _ALPHA:
         yield "dirichlet-alpha does nothing for IID clients: add partition=dirichlet."
     if values.get("memory_placement") == "model" and "memory" not in given:
         yield "memory-placement=model needs a weight, such as memory=1."
+
+
+def _against_a_task(values: Mapping[str, Any]) -> Iterator[str]:
+    for name in _NOT_OF_TASKS:
+        if name in values and values[name] != getattr(Settings, name):
+            yield f"{_key(name)} does nothing for a task, which has its own model and data."
+    if values.get("device") == "cuda":
+        yield "A task trains on the CPU: leave device out."

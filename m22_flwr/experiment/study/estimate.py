@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
+from statistics import fmean
 
 import numpy as np
 import torch
@@ -13,9 +14,8 @@ from m22_flwr.errors import M22Error
 from m22_flwr.experiment.settings import Settings
 from m22_flwr.experiment.settings.codec_choice import Choice
 from m22_flwr.experiment.study.jobs import Job
-from m22_flwr.experiment.tasks import training
-from m22_flwr.experiment.tasks.data import load_dataset
-from m22_flwr.experiment.tasks.hardware import available_cores
+from m22_flwr.experiment.tasks.hardware import available_cores, visible_gpus
+from m22_flwr.experiment.tasks.training import Trainer
 
 # Seconds to start a run's processes and import torch, on two cores of an AMD EPYC.
 _START_SECONDS = {"local": 8.0, "ray": 30.0}
@@ -30,43 +30,47 @@ def study_seconds(jobs: Sequence[Job], at_once: int) -> float:
     """Return the wall time of the rounds that these jobs still lack."""
     threads = torch.get_num_threads()
     try:
-        seconds = [_run_seconds(job) for job in jobs]
+        parts = [_run_seconds(job) for job in jobs]
     finally:
         torch.set_num_threads(threads)
-    return max(sum(seconds) / at_once, *seconds)
+    # Runs on one GPU take turns there, however many go on at once.
+    gpus = min(len(visible_gpus(jobs[0].settings)) or at_once, at_once)
+    shared = sum(training / gpus + rest / at_once for training, rest in parts)
+    return max(shared, *map(sum, parts))
 
 
-def _run_seconds(job: Job) -> float:
-    settings, data = job.settings, job.facts["data"]
-    to_train, to_test = _seconds_an_image(_training_of(settings))
-    share = settings.sampled / settings.clients
-    a_round = to_train * data["train-images"] * share * settings.local_epochs
-    a_round += to_test * data["test-images"]
-    for choice in filter(None, (settings.codec, settings.downlink)):
-        a_round += _seconds_a_value(choice) * job.facts["float-values"] * settings.sampled
-    done = len(job.folder.rounds()) if job.folder else 0
-    return float(_START_SECONDS[settings.engine] + a_round * (settings.rounds - done))
+def _run_seconds(job: Job) -> tuple[float, float]:
+    """Return the seconds of training and testing, and those of the start and the codecs."""
+    settings = job.settings
+    rounds = settings.rounds - (len(job.folder.rounds()) if job.folder else 0)
+    coding = sum(map(_seconds_a_value, filter(None, (settings.codec, settings.downlink))))
+    coding *= job.facts["float-values"] * settings.sampled
+    return rounds * _seconds_a_round(_training_of(settings)), _START_SECONDS[
+        settings.engine
+    ] + rounds * coding
 
 
 def _training_of(settings: Settings) -> Settings:
-    """Return settings that are equal for all runs whose images take as long."""
-    kept = ["model", "dataset", "data_dir", "train_images", "test_images", "optimizer"]
-    kept += ["batch_size", "precision", "device", "cores"]
-    return replace(Settings.parse({}), **{name: getattr(settings, name) for name in kept})
+    """Return settings that are equal for all runs whose training takes as long."""
+    ignored = ["codec", "downlink", "m_schedule", "memory", "memory_gain", "memory_placement"]
+    ignored += ["seed", "rounds", "learning_rate", "server_learning_rate"]
+    usual = Settings.parse({})
+    return replace(settings, **{name: getattr(usual, name) for name in ignored})
 
 
 @cache
-def _seconds_an_image(settings: Settings) -> tuple[float, float]:
-    """Return the seconds to train on one image, and to test one."""
+def _seconds_a_round(settings: Settings) -> float:
+    """Time a few of the first client's batches, and one of the test set."""
     torch.set_num_threads(settings.cores or available_cores())
-    data, state = load_dataset(settings), training.initial_state(settings)
-    count = min(_TIMED_BATCHES * settings.batch_size, len(data.train))
-    images = data.train.take(np.arange(count))
-    model = training.load(settings, state)
-    order = np.random.default_rng(0)
-    to_train = _seconds(lambda: training.descend(settings, model, images, order))
-    to_test = _seconds(lambda: training.score(settings, model, images))
-    return to_train / count, to_test / count
+    trainer = Trainer(settings)
+    workload = trainer.workload
+    weights = trainer.load(workload.initial())
+    batches, tests = workload.batches(settings, 0, 1), list(workload.test_batches())
+    timed = batches[:_TIMED_BATCHES]
+    first = _seconds(lambda: trainer.descend(weights, timed, 1).item()) * len(batches) / len(timed)
+    usual = fmean(map(workload.examples, range(settings.clients))) / workload.examples(0)
+    testing = _seconds(lambda: trainer.score(weights, tests[:1])) * len(tests)
+    return first * usual * settings.sampled + testing
 
 
 @cache

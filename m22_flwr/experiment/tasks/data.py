@@ -10,6 +10,7 @@ from pathlib import Path
 from zipfile import BadZipFile
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from PIL import Image
 
@@ -39,6 +40,10 @@ class Images:
         """Return a copy of the images at `indices`."""
         return Images(self.pixels[indices], self.labels[indices])
 
+    def tensors(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the pixels and the labels, without a copy."""
+        return torch.from_numpy(self.pixels), torch.from_numpy(self.labels)
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -61,6 +66,11 @@ class Dataset:
 def load_dataset(settings: Settings) -> Dataset:
     """Return the data of a run. A subset is the same for every seed."""
     return _load(settings.dataset, settings.data_dir, settings.train_images, settings.test_images)
+
+
+def load_folder(path: Path) -> Dataset:
+    """Return all images under `path`."""
+    return _load("folder", str(path), None, None)
 
 
 def cache_home() -> Path:

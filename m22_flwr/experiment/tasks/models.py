@@ -1,9 +1,8 @@
 """The paper's three networks, for 32×32 colour images."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import nn
@@ -17,16 +16,6 @@ def build_model(name: str, classes: int, seed: int) -> nn.Module:
     """Return the initial model of a seed. It is drawn on the CPU, so every device gets the same."""
     torch.manual_seed(Stream.INITIAL_MODEL.torch_seed(seed))
     return _BUILDERS[name](classes)
-
-
-def state_of(model: nn.Module) -> State:
-    """Return a copy of the model's state dict as C-ordered arrays."""
-    return {name: np.array(t.cpu().numpy(), order="C") for name, t in model.state_dict().items()}
-
-
-def to_torch(state: Mapping[str, NDArray[Any]]) -> dict[str, torch.Tensor]:
-    """Return a state dict that torch can load or save."""
-    return {name: torch.tensor(array) for name, array in state.items()}
 
 
 def _cnn(classes: int) -> nn.Module:

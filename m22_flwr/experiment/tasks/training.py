@@ -1,135 +1,134 @@
-"""A client's local training and the server's evaluation."""
+"""A client's local training and the server's evaluation, for any workload."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
-from torch import nn
-from torch.nn.functional import cross_entropy
+from torch import Tensor
 
+from m22_flwr.arrays import Array
 from m22_flwr.experiment.settings import Settings
-from m22_flwr.experiment.tasks.data import Images, load_dataset
 from m22_flwr.experiment.tasks.hardware import choose_device, choose_precision
-from m22_flwr.experiment.tasks.models import State, build_model, state_of, to_torch
-from m22_flwr.experiment.tasks.partition import partition
-from m22_flwr.experiment.tasks.seeds import Stream
+from m22_flwr.experiment.tasks.models import State
+from m22_flwr.experiment.tasks.workloads import workload_of
+from m22_flwr.experiment.tasks.workloads.base import Batch, Weights, Workload
 
-# Unfused, Adam's step takes a fifth of VGG16's time on a CPU.
-_OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
-    "sgd": torch.optim.SGD,
-    "adam": partial(torch.optim.Adam, fused=True),
-}
-_TEST_BATCH = 100
+_FORMATS = {False: torch.contiguous_format, True: torch.channels_last}
 
 
 @dataclass(frozen=True)
 class Trained:
-    """A client's model after a round, its mean training loss, and how many images it has."""
+    """A client's model after a round, its mean training loss, and its weight in the average."""
 
     state: State
     loss: float
-    images: int
+    examples: int
 
 
-def initial_state(settings: Settings) -> State:
-    """Return the global model before the first round."""
-    return state_of(build_model(settings.model, load_dataset(settings).classes, settings.seed))
+class Trainer:
+    """Trains and tests the workload that the settings name, or else the one that is given."""
+
+    def __init__(self, settings: Settings, workload: Workload | None = None) -> None:
+        self.settings, self.workload = settings, workload or workload_of(settings)
+        self._device = choose_device(settings)
+        self._precision = choose_precision(settings, self._device)
+
+    def named(self, arrays: Sequence[Array]) -> State:
+        """Return the model of a list of arrays, as a `NumPyClient` gets them."""
+        return dict(zip(self.workload.layout, arrays, strict=True))
+
+    def train(self, state: State, *, client: int, server_round: int) -> Trained:
+        """Train one client for one round, from a fresh optimizer. The arguments fix the result."""
+        batches = self.workload.batches(self.settings, client, server_round)
+        weights = self.load(state)
+        loss = self.descend(weights, batches, server_round)
+        trained = {
+            name: weight.detach().to("cpu", self.workload.layout[name].dtype).contiguous().numpy()
+            for name, weight in weights.items()
+        }
+        return Trained(trained, loss.item(), self.workload.examples(client))
+
+    def evaluate(self, state: State) -> tuple[float, float]:
+        """Return the accuracy and the mean loss on the test set."""
+        return self.score(self.load(state), self.workload.test_batches())
+
+    def load(self, state: State) -> Weights:
+        """Return a copy on the device. A convolution's weight is fastest with the channel last."""
+        return {
+            name: torch.tensor(array, dtype=torch.float32)
+            .contiguous(memory_format=_FORMATS[array.ndim == 4])
+            .to(self._device)
+            for name, array in state.items()
+        }
+
+    def descend(self, weights: Weights, batches: list[Batch], server_round: int) -> Tensor:
+        """Take a step on each batch, in place. Return the mean loss."""
+        if (name := self.workload.table) is None:
+            return self._steps(weights, batches, server_round)
+        # A fresh optimizer leaves a row without gradients as it is, so only the others take part.
+        used = [torch.zeros(1, dtype=torch.long), *(inputs.flatten() for inputs, _ in batches)]
+        rows = torch.unique(torch.cat(used))
+        short = weights | {name: weights[name][rows]}
+        batches = [(torch.searchsorted(rows, inputs), labels) for inputs, labels in batches]
+        loss = self._steps(short, batches, server_round)
+        weights[name].index_copy_(0, rows, short[name].detach())
+        return loss
+
+    def score(self, weights: Weights, batches: Iterable[Batch]) -> tuple[float, float]:
+        """Return the accuracy and the mean loss on these batches."""
+        (right, loss), count = torch.zeros(2, dtype=torch.float64, device=self._device), 0
+        with torch.no_grad(), self._arithmetic():
+            for outputs, labels in self._outputs(weights, batches, training=False):
+                right += self.workload.is_right(outputs, labels).sum()
+                loss += self.workload.loss(outputs, labels, reduction="sum")
+                count += len(labels)
+        return right.item() / count, loss.item() / count
+
+    def _steps(self, weights: Weights, batches: list[Batch], server_round: int) -> Tensor:
+        workload, rate = self.workload, self.settings.learning_rate_in(server_round)
+        learnt = [w.requires_grad_() for name, w in weights.items() if name not in workload.buffers]
+        optimizer = (
+            torch.optim.SGD(learnt, rate, momentum=workload.momentum, fused=workload.momentum > 0)
+            if self.settings.optimizer == "sgd"
+            else torch.optim.Adam(learnt, rate, fused=True)
+        )
+        total = torch.zeros((), device=self._device)
+        with self._arithmetic():
+            for outputs, labels in self._outputs(weights, batches, training=True):
+                loss = workload.loss(outputs, labels)
+                torch.autograd.backward(loss)
+                if workload.gradient_norm:
+                    _clip(learnt, workload.gradient_norm)
+                optimizer.step()
+                optimizer.zero_grad()
+                total += loss.detach() * len(labels)
+        return total / sum(len(labels) for _, labels in batches)
+
+    def _outputs(
+        self, weights: Weights, batches: Iterable[Batch], *, training: bool
+    ) -> Iterator[Batch]:
+        """All batches go to the device first: a copy between steps would wait for a GPU's queue."""
+        moved = [(inputs.to(self._device), labels.to(self._device)) for inputs, labels in batches]
+        for inputs, labels in moved:
+            with torch.autocast(self._device.type, torch.bfloat16, self._precision == "bfloat16"):
+                outputs = self.workload.outputs(weights, inputs, training=training)
+            yield outputs.float(), labels
+
+    @contextmanager
+    def _arithmetic(self) -> Iterator[None]:
+        """Denormals are slow. Their switch reaches NumPy too, so it is undone for the codecs."""
+        torch.backends.cudnn.deterministic = True
+        torch.backends.cudnn.allow_tf32 = self._precision == "tf32"
+        torch.set_flush_denormal(True)
+        try:
+            yield
+        finally:
+            torch.set_flush_denormal(False)
 
 
-def named(settings: Settings, arrays: Sequence[NDArray[Any]]) -> State:
-    """Return the model of a list of arrays, as a `NumPyClient` gets them."""
-    return dict(zip(_empty_model(settings).state_dict(), arrays, strict=True))
-
-
-def train(settings: Settings, state: State, *, client: int, server_round: int) -> Trained:
-    """Train one client for one round, from a fresh optimizer. The arguments fix the result."""
-    everything = load_dataset(settings).train
-    images = everything.take(partition(everything.labels, settings)[client])
-    model = load(settings, state)
-    order = Stream.DATA_ORDER.generator(settings.seed, server_round, client)
-    torch.manual_seed(Stream.DROPOUT.torch_seed(settings.seed, server_round, client))
-    loss = descend(settings, model, images, order)
-    return Trained(state_of(model), loss.item(), len(images))
-
-
-def evaluate(settings: Settings, state: State) -> tuple[float, float]:
-    """Return the accuracy and the mean cross-entropy on the test images."""
-    return score(settings, load(settings, state), load_dataset(settings).test)
-
-
-def load(settings: Settings, state: State) -> nn.Module:
-    """Return the model with these weights, on the device that the settings choose."""
-    device = choose_device(settings)
-    torch.backends.cudnn.deterministic = True
-    torch.backends.cudnn.allow_tf32 = choose_precision(settings, device) == "tf32"
-    weights = {name: tensor.to(device) for name, tensor in to_torch(state).items()}
-    for name, tensor in weights.items():
-        if tensor.ndim == 4:  # A convolution's, which is fastest in this layout.
-            weights[name] = tensor.to(memory_format=torch.channels_last)
-    model = _empty_model(settings)
-    model.load_state_dict(weights, assign=True)
-    return model
-
-
-def descend(
-    settings: Settings, model: nn.Module, images: Images, order: np.random.Generator
-) -> torch.Tensor:
-    """Train `model` for the local epochs, and return its mean loss."""
-    device = next(model.parameters()).device
-    optimizer = _OPTIMIZERS[settings.optimizer](model.parameters(), lr=settings.learning_rate)
-    model.train()
-    total, seen = torch.zeros((), device=device), 0
-    for _ in range(settings.local_epochs):
-        shuffled = order.permutation(len(images))
-        for inputs, labels in _batches(images, shuffled, settings.batch_size, device):
-            if len(labels) == 1:  # a last batch that batch norm cannot train on
-                continue
-            optimizer.zero_grad()
-            loss = cross_entropy(_logits(settings, model, inputs), labels)
-            torch.autograd.backward(loss)
-            optimizer.step()
-            total += loss.detach() * len(labels)
-            seen += len(labels)
-    return total / seen
-
-
-@torch.no_grad()
-def score(settings: Settings, model: nn.Module, images: Images) -> tuple[float, float]:
-    """Return the accuracy and the mean cross-entropy of `model` on these images."""
-    device = next(model.parameters()).device
-    model.eval()
-    correct, loss = torch.zeros(2, dtype=torch.float64, device=device)
-    for inputs, labels in _batches(images, np.arange(len(images)), _TEST_BATCH, device):
-        logits = _logits(settings, model, inputs)
-        correct += (logits.argmax(dim=1) == labels).sum()
-        loss += cross_entropy(logits, labels, reduction="sum")
-    return correct.item() / len(images), loss.item() / len(images)
-
-
-def _empty_model(settings: Settings) -> nn.Module:
-    """Return the model with no weights: drawing them takes long, and they would be replaced."""
-    with torch.device("meta"):
-        return build_model(settings.model, load_dataset(settings).classes, settings.seed)
-
-
-def _batches(
-    images: Images, order: NDArray[np.int64], size: int, device: torch.device
-) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-    """The images go to the device at once: a copy for each batch would wait for a GPU's queue."""
-    ordered = images.take(order)
-    # Pixels are stored with the channel last, so this view is channels-last with no copy.
-    pixels = torch.from_numpy(ordered.pixels).to(device).permute(0, 3, 1, 2)
-    labels = torch.from_numpy(ordered.labels).to(device)
-    for inputs, targets in zip(torch.split(pixels, size), torch.split(labels, size), strict=True):
-        yield inputs.float().div_(255), targets
-
-
-def _logits(settings: Settings, model: nn.Module, inputs: torch.Tensor) -> torch.Tensor:
-    narrow = choose_precision(settings, inputs.device) == "bfloat16"
-    with torch.autocast(inputs.device.type, torch.bfloat16, enabled=narrow):
-        logits: torch.Tensor = model(inputs)
-    return logits.float()
+def _clip(parameters: list[Tensor], most: float) -> None:
+    """As `clip_grad_norm_`, but with no pass over gradients that are small enough."""
+    norm = torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
+    if norm > most:
+        torch.nn.utils.clip_grads_with_norm_(parameters, most, norm)

@@ -1,3 +1,4 @@
+import math
 import re
 import shutil
 from base64 import b64decode
@@ -41,7 +42,7 @@ def test_the_table_against_values_worked_out_by_hand(study):
     # Only seed 0 has an uncompressed twin: (1 − 1.0032) / (800 bits · 4 rounds) = −1000e-9.
     assert first.table()[1] == [
         *("G2", "2 of 3", "50.0 ± 14.1", "40.0 ± 14.1", "1.503 ± 0.707", "800 B"),
-        *("0.800", "0.8", "0.4", "-1000.0", "1", "2 kB", "2.000"),
+        *("0.800", "0.8", "0.4", "-1000.0", "1", "2 kB", "2.000", "22.9", "-40.0", "+0.32%"),
     ]
     assert first.notes == ["G2, seed 2: not run"]
     assert [row[:3] for row in second.table()] == [["Plain", "1", "80.0"], [NASTY, "0 of 1", "–"]]
@@ -125,6 +126,25 @@ def test_a_run_and_a_table_of_format_2_still_open():
     results = read_results(SAMPLES / "run-2")[1]
     assert [r.downlink_bytes for r in results] == [1091298, 273918]
     assert read_results(SAMPLES / "results-2.csv")[1] == results
+
+
+@pytest.mark.parametrize(
+    ("name", "loss", "first_bytes"),
+    [("task-1.json", 4.334283086988661, 4474980), ("results-3.csv", 4.341700553894043, 2469000)],
+)
+def test_a_tasks_results_open_in_either_format(name, loss, first_bytes, tmp_path):
+    shutil.copy(SAMPLES / name, tmp_path)
+    title, results = read_results(tmp_path)
+    first, *_, last = results
+    assert (last.panel, last.curve, last.seed, last.round) == ("poets", "adaptive-base", 2, 6)
+    assert (last.loss, first.uplink_bytes, first.replies) == (loss, first_bytes, 3)
+    assert math.isnan(first.accuracy)
+    assert "adaptive-base" in write_report(title, results, tmp_path / "report").read_text()
+
+
+def test_warnings_are_noted():
+    rows = [Result("", "A", 0, "finished", 1, 0.1, 1, 8, None, 1, 1, 8, warnings=2)]
+    assert group(rows)[0].notes == ["A, seed 0: finished after round 1, with 2 warnings"]
 
 
 def test_a_compressed_downlink_adds_a_figure_of_both_directions(tmp_path):

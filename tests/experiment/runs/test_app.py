@@ -20,7 +20,7 @@ from m22_flwr.experiment.runs.federation import SeededFedAvg
 from m22_flwr.experiment.runs.folder import RunFolder
 from m22_flwr.experiment.settings import Settings
 from m22_flwr.experiment.settings.sources import read_toml
-from m22_flwr.experiment.tasks.training import initial_state, train
+from m22_flwr.experiment.tasks.training import Trainer
 from m22_flwr.reply.stored.description import describe
 from tests.experiment.helpers import ROOT, TINY, ShuffledGrid, run_config_defaults, run_in_process
 
@@ -48,8 +48,8 @@ def test_a_seed_fixes_the_run_whatever_the_node_ids_and_the_order_of_replies(tmp
 def test_the_server_steps_by_its_rate_but_averages_running_statistics(tmp_path):
     given = TINY | {"codec": "uncompressed", "rounds": 1, "server-learning-rate": 3}
     folder, settings = run_in_process(tmp_path / "run", given), Settings.parse(given)
-    start, end = initial_state(settings), model(folder)
-    replies = [train(settings, start, client=n, server_round=1).state for n in (0, 1)]
+    start, end = Trainer(settings).workload.initial(), model(folder)
+    replies = [Trainer(settings).train(start, client=n, server_round=1).state for n in (0, 1)]
     squares = 0
     for name in start:
         step = (replies[0][name] + replies[1][name]) / 2 - start[name]

@@ -1,6 +1,5 @@
 """Training on CUDA: with fake tensors anywhere, and with real clients where there is a card."""
 
-import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -9,7 +8,6 @@ from m22_flwr.cli.main import main
 from m22_flwr.experiment.runs.folder import RunFolder
 from m22_flwr.experiment.settings import Settings
 from m22_flwr.experiment.tasks import training
-from m22_flwr.experiment.tasks.data import load_dataset
 from tests.experiment.helpers import ROOT, TINY
 
 
@@ -18,15 +16,16 @@ from tests.experiment.helpers import ROOT, TINY
 def test_the_model_the_batches_and_the_loss_are_all_on_the_gpu(monkeypatch, model):
     """Fake tensors raise where two devices meet. Only the backward pass needs a driver."""
     settings = Settings.parse(TINY | {"model": model, "train-images": 4})
-    state, images = training.initial_state(settings), load_dataset(settings).train
     losses = []
     monkeypatch.setattr(training, "choose_device", lambda _: torch.device("cuda"))
     monkeypatch.setattr(training, "choose_precision", lambda *_: "float32")
     monkeypatch.setattr(torch.autograd, "backward", losses.append)
+    trainer = training.Trainer(settings)
+    state, batches = trainer.workload.initial(), trainer.workload.batches(settings, 0, 1)
     with FakeTensorMode(allow_non_fake_inputs=True):
-        network = training.load(settings, state)
-        mean_loss = training.descend(settings, network, images, np.random.default_rng(0))
-    tensors = [*network.state_dict().values(), *losses, mean_loss]
+        weights = trainer.load(state)
+        mean_loss = trainer.descend(weights, batches, 1)
+    tensors = [*weights.values(), *losses, mean_loss]
     assert {tensor.device.type for tensor in tensors} == {"cuda"}
     assert [loss.requires_grad for loss in losses] == [True]
 

@@ -1,4 +1,5 @@
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -16,8 +17,20 @@ from m22_flwr.experiment.tasks.hardware import (
 )
 from m22_flwr.experiment.tasks.models import build_model
 from m22_flwr.experiment.tasks.seeds import Stream
-from m22_flwr.experiment.tasks.training import evaluate, initial_state, train
+from m22_flwr.experiment.tasks.training import Trainer
 from tests.experiment.helpers import TINY
+
+
+def initial_state(settings):
+    return Trainer(settings).workload.initial()
+
+
+def train(settings, state, **place):
+    return Trainer(settings).train(state, **place)
+
+
+def evaluate(settings, state):
+    return Trainer(settings).evaluate(state)
 
 
 def same(first, second):
@@ -58,7 +71,7 @@ def test_seed_round_and_client_fix_training_whatever_came_before():
 def test_it_learns_even_with_a_last_batch_of_one():
     settings = Settings.parse({"train-images": 258, "batch-size": 16, "local-epochs": 4})
     trained = train(settings, initial_state(settings), client=0, server_round=1)
-    assert trained.images == 129
+    assert trained.examples == 129
     assert evaluate(settings, trained.state)[0] > 0.5
 
 
@@ -129,8 +142,9 @@ def test_cuda_is_refused_where_there_is_none(monkeypatch):
 def test_weights_and_batches_go_to_the_chosen_device(monkeypatch):
     """torch's meta device stands in for a GPU: it holds no values, but it is not the CPU."""
     monkeypatch.setattr(training, "choose_device", lambda _: torch.device("meta"))
-    settings = Settings.parse(TINY)
-    model, device = training.load(settings, initial_state(settings)), torch.device("meta")
-    batch = next(training._batches(training.load_dataset(settings).train, np.arange(4), 4, device))
-    assert {tensor.device.type for tensor in (*model.state_dict().values(), *batch)} == {"meta"}
-    assert batch[0].is_contiguous(memory_format=torch.channels_last)
+    monkeypatch.setattr(torch, "autocast", lambda *_: nullcontext())
+    trainer = Trainer(Settings.parse(TINY))
+    weights, tests = trainer.load(trainer.workload.initial()), trainer.workload.test_batches()
+    [batch] = trainer._outputs(weights, tests, training=False)
+    assert {tensor.device.type for tensor in (*weights.values(), *batch)} == {"meta"}
+    assert weights["3.weight"].is_contiguous(memory_format=torch.channels_last)

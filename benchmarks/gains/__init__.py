@@ -1,1 +1,0 @@
-"""Who gains: the saving of a whole run, by the model's size and the number of rounds."""

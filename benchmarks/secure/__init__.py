@@ -1,1 +1,0 @@
-"""Whole runs under SecAgg+, with and without compression."""
