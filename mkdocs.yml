@@ -11,8 +11,8 @@ theme:
 nav:
   - Start: [index.md]
   - How to: [check.md, deployment.md, privacy.md, troubleshooting.md, extending.md, app.md]
-  - Reference: [flower.md, ledger.md, models.md, codecs.md, api.md, benchmarks.md, payload.md, protocol.md]
-  - Background: [adaptive.md, round.md, paper.md]
+  - Reference: [flower.md, ledger.md, models.md, codecs.md, api.md, benchmarks.md]
+  - Background: [adaptive.md, paper.md]
 
 validation:
   omitted_files: warn

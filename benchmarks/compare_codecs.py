@@ -51,9 +51,7 @@ def _bits_at(dbs: float, at: Callable[[int], tuple[float, float]], qp: int) -> f
 def main(
     models: Sequence[str] = ("cnn",), *, data_dir: Path | None = None, curves: bool = False
 ) -> None:
-    require(
-        not curves or find_spec("nncodec"), "Install nncodec first, as docs/benchmarks.md says."
-    )
+    require(not curves or find_spec("nncodec"), "Install nncodec, as benchmarks/README.md says.")
     use_threads(1)
     for model in models:
         update = load_weights(update_file(model, data_dir, CACHE))

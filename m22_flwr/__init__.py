@@ -34,7 +34,7 @@ if TYPE_CHECKING:
         m22_secagg_mod,
     )
 
-__version__ = "0.1.0"
+    __version__: str
 
 __all__ = [
     "M22",
@@ -75,6 +75,10 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Flower is imported only with the first adapter, as a codec needs none of it."""
+    if name == "__version__":  # From pyproject.toml, where Flower needs it as a literal.
+        from importlib.metadata import version
+
+        return version("m22-flwr")
     if name not in flower.__all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(flower, name)

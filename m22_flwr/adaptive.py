@@ -16,7 +16,7 @@ class Adaptive:
 
     Give it to a strategy as `codec=`, as `downlink=`, or as both. It measures the noise that
     reaches each round's average, and keeps it in proportion to the noise that training has anyway.
-    The ledger shows each choice, and the debug log says why. docs/adaptive.md has the rules.
+    The ledger shows each choice, and the debug log says why. docs/adaptive.md explains them.
 
     Args:
         quality: How much harm is allowed. `"high"` allows a quarter of the noise of `"normal"`,

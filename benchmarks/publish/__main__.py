@@ -51,7 +51,7 @@ FIGURES: dict[str, tuple[Callable[[Path], str], str]] = {
 
 
 def pages(root: Path) -> list[Path]:
-    return sorted([*root.glob("*.md"), *root.glob("docs/*.md")])
+    return sorted([*root.glob("*.md"), *root.glob("docs/*.md"), *root.glob("benchmarks/*.md")])
 
 
 def filled(text: str, results: Path) -> str:

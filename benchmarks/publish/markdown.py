@@ -5,8 +5,8 @@ from textwrap import fill
 
 
 def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [titles, ["---"] * len(titles), *rows]
-    return "\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    head, *body = (f"| {' | '.join(map(str, line))} |" for line in (titles, *rows))
+    return "\n".join(["", head, "|---" * len(titles) + "|", *body, ""])
 
 
 def paragraph(text: str) -> str:

@@ -66,7 +66,7 @@ def next_share(share: float, rate: float, entries: list[LedgerEntry]) -> float:
 
 def with_nncodec(strategy: Strategy, rate: float, **options: Any) -> M22MessageStrategy:
     """`strategy` with NNCodec on its uplink, at about `rate` bits per value."""
-    require(find_spec("nncodec"), "Install nncodec first, as docs/benchmarks.md says.")
+    require(find_spec("nncodec"), "Install nncodec, as benchmarks/README.md says.")
     shares = {1: min(rate / _BITS_A_VALUE, 0.9)}
 
     def choose(number: int, node: int) -> Codec:

@@ -1,6 +1,6 @@
 """The ANS coder: constriction's where it is installed, or else the same in plain Python.
 
-Both write the same bytes. constriction has no wheel for ARM Linux. docs/payload.md has the coder.
+Both write the same bytes. constriction has no wheel for ARM Linux. spec/payload.md has the coder.
 """
 
 from bisect import bisect_right

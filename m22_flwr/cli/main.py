@@ -5,12 +5,12 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
 from importlib.util import find_spec
 from io import TextIOWrapper
 from pathlib import Path
 from types import FrameType
 
+from m22_flwr import __version__
 from m22_flwr.adaptive import QUALITIES
 from m22_flwr.errors import M22Error, SettingsError
 
@@ -93,7 +93,7 @@ def _parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="m22", description="Federated learning over compressed links.", allow_abbrev=False
     )
-    parser.add_argument("--version", action="version", version=f"m22 {version('m22-flwr')}")
+    parser.add_argument("--version", action="version", version=f"m22 {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> ArgumentParser:

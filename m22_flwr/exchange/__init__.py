@@ -1,4 +1,4 @@
-"""Messages in flight, whatever API carries them. docs/round.md follows one through these files.
+"""Messages in flight, whatever API carries them. ARCHITECTURE.md follows one through these files.
 
 global_model  a message's arrays, as both sides name them
 instructions  what the server tells a node about its reply

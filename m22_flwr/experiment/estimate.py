@@ -30,7 +30,7 @@ class _Bits(NamedTuple):
     first_reply: float = 0.0
 
 
-# The table, from the tasks and the peaks in docs/benchmarks.md. A pair is the least and the most.
+# The table, from the tasks and the peaks in the benchmarks. A pair is the least and the most.
 _SMALL = _Bits(0.4, down=0.6, away=0.6, late=4.0), _Bits(1.3, down=2.1, away=5.0, late=10.0)
 _LARGE = _Bits(0.03, down=0.04, away=0.04, late=4.0), _Bits(1.0, down=1.0, away=1.5, late=10.0)
 # Models of at least so many values were sketched, if their training tolerated it.

@@ -7,7 +7,8 @@ For each tensor, with g the node's training step and e the residual of its last 
     e' = u − decode(encode(u))                   the next residual
 
 With the paper's placement, "model", weight · e is added to the model before training, and u is the
-trained model minus the received one.
+trained model minus the received one. The gain acts as a higher learning rate for tensors with a
+large residual, and so fades at higher bit rates.
 
     settings  the weight, the placement, the gain, and their defaults
     cycle     one round: recall e, form u, keep e'

@@ -29,14 +29,15 @@ class LedgerEntry:
         round: The round in which the node was asked.
         node: Flower's id of the node.
         status: What became of the reply. docs/ledger.md explains each value.
-        codec: The name of the payload's codec, or "" for plain arrays.
+        codec: The name of the payload's codec, "masked" under SecAgg+, or "" for plain arrays.
         payload_bytes: Every array byte that arrived, used or not. It is the sum of `header_bytes`,
             `position_bytes`, `value_bytes` and `other_bytes`.
         nominal_bits: The paper's count, kept values × bits each, where that has a meaning.
         uncompressed_bytes: The raw size of the same arrays.
         detail: More about the status, in words.
         downlink_bytes: The array bytes that the node was sent for this message, in all tries.
-        rate: The rate that the node was asked for, if its codec has one. See `spent_rate`.
+        rate: The rate that the node was asked for, if its codec has one. Under `Adaptive()`, it is
+            the planned bits for each value that changed and is not sketched. See `spent_rate`.
         error: The compression error's sum of squares over the update's, as the node reports it.
         exact_bytes: The part of `other_bytes` that may come on top of `rate`: tensors that are
             exact, and those that only get more bits than the rest.
@@ -44,11 +45,13 @@ class LedgerEntry:
             between tries. docs/adaptive.md explains each.
         kind: "train", "evaluate" or "query". Outside a round's own messages: "parameters" for an
             initial model from a node, "inquiry" about a base, and "protocol" for SecAgg+'s stages.
+            The first has node 0, and an inquiry has an entry only if no model followed it.
         uncompressed_downlink_bytes: What Flower would have sent in place of `downlink_bytes`.
         spent_rate: The bits of `payload_bytes` for each floating-point value of the model.
         server_seconds: What the server took to code the model, and to check and decode the reply.
-            A model that several nodes are sent counts for the first.
+            A model that several nodes are sent counts for the first. Aggregation is not counted.
         node_seconds: What the node took to decode the model and code its reply, as it reports.
+            It is None for a node without M22, and under SecAgg+.
         reply_seconds: From when the server began with the message until it had the reply.
             Entries that differ only in their seconds are equal.
 

@@ -1,4 +1,4 @@
-"""The one array that takes the model's place on its way down. docs/protocol.md has its fields."""
+"""The one array that takes the model's place on its way down. spec/protocol.md has its fields."""
 
 import struct
 import zlib

@@ -42,7 +42,7 @@ def test_fields_come_back_in_order(fields):
 
 
 def test_the_coder_uses_exactly_our_integer_table():
-    """The ANS decoder of docs/payload.md, in plain integers, reads what the coder wrote."""
+    """The ANS decoder of spec/payload.md, in plain integers, reads what the coder wrote."""
     table = tables.frequencies([10**9, 70_000, 0, 3])
     symbols = np.random.default_rng(0).integers(0, 4, 300)
     section = written(Writer.symbols, symbols, table)[1:]

@@ -79,7 +79,7 @@ def test_every_codec_has_a_stored_payload():
 
 
 def test_the_example_of_the_specification():
-    page = (Path(__file__).parents[2] / "docs" / "payload.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "spec" / "payload.md").read_text(encoding="utf-8")
     lines = page.split("```hex\n")[1].split("```")[0].splitlines()
     expected = bytes.fromhex("".join(line.partition("#")[0] for line in lines))
     assert Uncompressed().encode({"w": np.array([1, -2], np.float32)}) == expected

@@ -7,6 +7,8 @@ ROOT = Path(__file__).parents[2]
 PAGES = [
     *sorted(ROOT.glob("*.md")),
     *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("spec/*.md")),
+    ROOT / "benchmarks" / "README.md",
     *sorted(ROOT.glob("examples/**/*.md")),
 ]
 

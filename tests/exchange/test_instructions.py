@@ -1,4 +1,4 @@
-"""The settings that a server sends with each message, as docs/protocol.md has them."""
+"""The settings that a server sends with each message, as spec/protocol.md has them."""
 
 import pytest
 

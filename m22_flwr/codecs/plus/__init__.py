@@ -6,4 +6,7 @@
     levels        each value's cell, and the levels for the cells
 
 `rate_model` is the cost by which every stage makes its choices.
+
+Top-K spends most of its bits on positions, and treats values as independent. But real updates are
+smooth across a convolution kernel, and much of their energy lies in a few directions.
 """

@@ -18,7 +18,7 @@ class Description:
     #: What binds a reply to its round. None for a bare update.
     tag: int | None
     total_bytes: int
-    #: The bytes of each section, by its name in docs/payload.md.
+    #: The bytes of each section, by its name in spec/payload.md.
     sections: dict[str, int]
     #: The energy of the error over that of the update, as a reply reports it from version 2.
     error: float | None = None
