@@ -33,6 +33,7 @@ FIGURES: dict[str, tuple[Callable[[Path], str], str]] = {
     "qualities": (training.qualities, "tasks"),
     "language": (training.language, "tasks"),
     "peers": (training.peers, "tasks"),
+    "closest-peers": (partial(training.peers, suite="closest"), "tasks"),
     "secure": (training.secure, "secure"),
     "cost": (speed.cost, "speed"),
     "node-round": (speed.node_round, "speed"),

@@ -67,7 +67,7 @@ def gains(results: Path, charges: Any = None) -> str:
             f"{saving(result, n, charges):.1f}×" if n <= len(runs[PLAIN]) else "" for n in _ROUNDS
         ]
         rows.append([*row, *(f"{runs[m][-1]['accuracy']:.1%}" for m in (ADAPTIVE_BOTH, PLAIN))])
-    titles = "Values", "Nodes", *(f"{n} rounds" for n in _ROUNDS), "Final accuracy", "Plain's"
+    titles = "Parameters", "Nodes", *(f"{n} rounds" for n in _ROUNDS), "Final accuracy", "Plain's"
     return table(titles, rows)
 
 
@@ -88,7 +88,7 @@ def seconds(results: Path) -> str:
         for values, own in groupby(runs, itemgetter("values"))
     ]
     titles = (title for link in links for title in (f"{link}: plain", "The two lines", "Faster"))
-    return table(("Values", *titles), rows)
+    return table(("Parameters", *titles), rows)
 
 
 def slow_site(results: Path) -> str:

@@ -109,8 +109,8 @@ def server_round(folder: Path) -> str:
         row = [model, result["replies"], *(f"{run['steady_seconds']:.2f}" for run in runs)]
         row.append(f"{runs[1]['steady_seconds'] / runs[0]['steady_seconds']:.1f}×")
         rows.append([*row, *(f"{run['peak_models']:.1f}" for run in runs)])
-    titles = "Model", "Replies", "Plain, CPU s", "With M22", "Against plain"
-    return table((*titles, "Plain's peak, in models", "With M22"), rows)
+    titles = "Model", "Replies", "Plain, CPU s", "Compressed", "Against plain"
+    return table((*titles, "Plain's peak, in models", "Compressed"), rows)
 
 
 def fleet(folder: Path) -> str:

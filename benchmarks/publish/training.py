@@ -71,20 +71,21 @@ def language(folder: Path) -> str:
         ]
         for task, series in _each(folder, "language", "lora")
     ]
-    titles = "Task", "Quality", "Seeds", "Plain perplexity", "With M22", "Gap in loss"
+    titles = "Task", "Quality", "Seeds", "Plain perplexity", "Compressed", "Gap in loss"
     return table((*titles, "Times smaller"), rows)
 
 
-def peers(folder: Path) -> str:
+def peers(folder: Path, suite: str = "peers") -> str:
     """A row for each method, with the saving and the gap in loss of each of its settings."""
-    names, found = {"adaptive": "m22-flwr", **PEERS}, compared(folder, "peers")
+    names, found = {"adaptive": "m22-flwr", **PEERS}, compared(folder, suite)
     cells: dict[tuple[str, str], list[str]] = defaultdict(list)
     for task, own in found.items():
         for series in sorted(own, key=Series.times_smaller):
             link = links(series.name)[0]
             setting = f"{link.rate:g}" if link.rate else link.quality
             cells[link.name, task].append(f"{setting}: {_saving(series)}")
-    rows = [[names[name], *("<br>".join(cells[name, task]) for task in found)] for name in names]
+    shown = [name for name in names if any(cells[name, task] for task in found)]
+    rows = [[names[name], *("<br>".join(cells[name, task]) for task in found)] for name in shown]
     return table(("", *found), rows)
 
 
@@ -97,7 +98,7 @@ def secure(folder: Path) -> str:
             row = [path.name.partition("_")[0], *(f"{size / 1e6:,.1f}" for size in sizes)]
             row.append(f"{sizes[0] / sizes[1]:.0f}×")
             rows.append([*row, *(f"{run['accuracy']:.1%}, {run['loss']:.3f}" for run in runs)])
-    titles = "Task", "SecAgg+, MB", "With M22", "Smaller", "SecAgg+: accuracy, loss", "With M22"
+    titles = "Task", "SecAgg+, MB", "Compressed", "Smaller", "SecAgg+: accuracy, loss", "Compressed"
     return table(titles, rows)
 
 

@@ -30,6 +30,12 @@ _PEERS = {
     "poets": "powersgd:4 powersgd:16 sparseloco:16 sparseloco:64 resfed:0.01 resfed:0.1",
     "scholars": "powersgd:1 powersgd:4 sparseloco:8 sparseloco:64 resfed:0.01 resfed:0.1",
 }
+#: For each peer with error feedback, a setting that comes close to our bytes and loss on one seed.
+_CLOSEST = {
+    "silos": "powersgd:16 sparseloco:256 resfed-linear:0.3",
+    "poets": "powersgd:4 sparseloco:64 resfed:0.1",
+    "scholars": "powersgd:1 sparseloco:64 resfed:0.1",
+}
 
 
 def cross(
@@ -100,6 +106,12 @@ SUITES = {
         for task, peers in _PEERS.items()
         for method in (*_own_qualities(task), *peers.split(), "blockwise:4", "blockwise:8")
         for run in _on_fresh_seeds([task], method, SEEDS[:1])
+    ],
+    "closest": [
+        run
+        for task, peers in _CLOSEST.items()
+        for method in (_own_qualities(task)[1], *peers.split())
+        for run in _on_fresh_seeds([task], method)
     ],
     "strategies": cross(
         ["silos"], [PLAIN, ADAPTIVE_BOTH], strategies=["fedadam", "fedmedian", "clipping"]

@@ -76,7 +76,7 @@ def task_label(
 ) -> str:
     """Return a task's name, with what a benchmark has changed in it."""
     changes = {
-        "constant rate": constant_lr,
+        "constant learning rate": constant_lr,
         f"{rounds_factor} × the rounds": rounds_factor != 1,
         strategy: strategy != "fedavg",
         f"server rate {server_lr:g}": server_lr != 1,

@@ -85,7 +85,7 @@ def test_nodes_with_a_base_get_less(run):
 def test_the_rate_can_be_held_and_the_rounds_multiplied(run):
     run("--tasks speakers --methods plain --rounds-factor 2")
     held, falling = run("--tasks speakers --methods plain --rounds-factor 2 --constant-lr")
-    assert held[0].panel == "speakers, constant rate, 2 × the rounds"
+    assert held[0].panel == "speakers, constant learning rate, 2 × the rounds"
     assert len(held) == len(falling) == 4
     assert held[-1].loss != falling[-1].loss
 
