@@ -11,6 +11,7 @@ from m22_flwr import Ledger, LedgerEntry
 from m22_flwr.bitstream.layout import dtype_named, placeholder
 from m22_flwr.cli.main import main
 from m22_flwr.experiment.estimate import Run, estimate, memory
+from m22_flwr.experiment.report.results import read_file
 
 RESULTS = Path(__file__).parents[2] / "results"
 NODES = {"silos": 8, "devices": 200, "speakers": 32, "adapters": 5, "tuners": 20}
@@ -23,21 +24,20 @@ def layout(values, dtype="float32"):
 
 @pytest.mark.parametrize("task", NODES)
 def test_the_range_holds_what_a_task_has_taken(task):
-    paths = sorted(RESULTS.glob(f"tasks/{task}_fedavg_adaptive-b???_seed?.json"))
+    paths = sorted(RESULTS.glob(f"tasks/{task}_fedavg_adaptive-b???_seed?.csv"))
     assert paths
-    for result in (json.loads(path.read_text()) for path in paths):
-        rounds = result["rounds"]
+    for rounds in map(read_file, paths):
         run = Run(
-            model=layout(result["values"]),
+            model=layout(rounds[0].float_values),
             nodes=NODES[task],
             rounds=len(rounds),
-            training=len(rounds[0]["nodes"]) / NODES[task],
+            training=rounds[0].replies / NODES[task],
             evaluating=0,
             quality="normal",
-            has_base=result["run"]["method"].startswith("adaptive-base"),
+            has_base=rounds[0].curve.startswith("adaptive-base"),
         )
         low, high = (cost.up + cost.down for cost in estimate(run))
-        taken = sum(each["uplink_bytes"] + each["downlink_bytes"] for each in rounds) / run.nodes
+        taken = sum(each.uplink_bytes + each.downlink_bytes for each in rounds) / run.nodes
         assert low <= taken <= high
 
 

@@ -63,7 +63,7 @@ def test_a_finished_run_is_neither_overwritten_nor_resumed(tmp_path, capsys):
 def test_a_run_does_not_go_on_with_other_images(tmp_path, capsys):
     fake_run(tmp_path / "run", TINY, finished=False, facts=preflight(Settings.parse({})))
     assert main(["run", "--resume", "run"]) == 1
-    assert "the images have changed" in capsys.readouterr().err
+    assert "the data has changed" in capsys.readouterr().err
 
 
 def test_progress():
