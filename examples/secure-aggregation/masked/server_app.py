@@ -20,8 +20,9 @@ def main(grid: Grid, context: Context) -> None:
     accuracies = []
 
     def evaluate(server_round: int, weights: NDArrays, config: dict) -> tuple[float, dict]:
-        accuracies.append(task.accuracy(weights, images, labels))
-        return 1 - accuracies[-1], {"accuracy": accuracies[-1]}
+        loss, accuracy = task.evaluate(weights, images, labels)
+        accuracies.append(accuracy)
+        return loss, {"accuracy": accuracy}
 
     strategy = FedAvg(
         fraction_evaluate=0.0,

@@ -36,6 +36,11 @@ def train(weights: list[np.ndarray], images: np.ndarray, labels: np.ndarray) -> 
     return [first, second]
 
 
-def accuracy(weights: list[np.ndarray], images: np.ndarray, labels: np.ndarray) -> float:
+def evaluate(
+    weights: list[np.ndarray], images: np.ndarray, labels: np.ndarray
+) -> tuple[float, float]:
+    """The cross-entropy and the accuracy."""
     first, second = weights
-    return float(np.mean((np.maximum(images @ first, 0) @ second).argmax(axis=1) == labels))
+    logits = np.maximum(images @ first, 0) @ second
+    losses = np.logaddexp.reduce(logits, axis=1) - logits[np.arange(len(labels)), labels]
+    return float(losses.mean()), float(np.mean(logits.argmax(axis=1) == labels))
