@@ -23,7 +23,7 @@ def losses(measurement: Measurement, values: int) -> list[str]:
     found = [
         f"Round {entry['round']}: {entry['status']}, {entry['detail']}"
         for entry in measurement.ledger
-        if entry["status"] != "ok" or "memory" in entry["detail"]
+        if entry["status"] != "ok" or "residual" in entry["detail"]
     ]
     for number, later in enumerate(measurement.rounds[1:], start=2):
         if (bits := 8 * (later.billed_down or later.down) / values) > _MOST_BITS_DOWN:

@@ -19,7 +19,7 @@ from m22_flwr.errors import BudgetError, SettingsError
 from m22_flwr.feedback import FeedbackSettings
 from m22_flwr.log import Once, logger
 from m22_flwr.planner import constants as c
-from m22_flwr.planner import secure, uplink
+from m22_flwr.planner import secure, sketching, uplink
 from m22_flwr.planner.gauge import Reading
 from m22_flwr.planner.price import Price
 from m22_flwr.planner.promise import Promise
@@ -138,7 +138,7 @@ class Planner:
         if self.is_secure:
             return secure.plan_sketch(up.quality, free, participation, self.rounds)
         self._are_adapters |= are_adapters(model)
-        return uplink.plan_sketch(
+        return sketching.plan_sketch(
             up.quality,
             self.price,
             free,

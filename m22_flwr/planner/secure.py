@@ -19,7 +19,8 @@ from m22_flwr.codecs.tensors.roles import running_statistics, split_vectors
 from m22_flwr.codecs.tensors.rules import TensorRates
 from m22_flwr.planner import constants as c
 from m22_flwr.planner.price import share_for_length
-from m22_flwr.planner.uplink import Aggregation, layer_spacing, rounds_held
+from m22_flwr.planner.sketching import layer_spacing, rounds_held
+from m22_flwr.planner.uplink import Aggregation
 from m22_flwr.versions.history import SketchPlan
 
 #: Squared steps. The variance that one node's stochastic rounding adds to a value.

@@ -80,7 +80,7 @@ def test_the_headline_trains_with_a_base_and_counts_all_bytes(
 
 @pytest.mark.parametrize(
     ("detail", "billed_down", "sign"),
-    [("memory lost, as after a restart", 30, "memory lost"), ("", 600, "6.00 bits")],
+    [("residual lost, as after a restart", 30, "residual lost"), ("", 600, "6.00 bits")],
 )
 def test_a_lost_memory_or_copy_fails_the_large_model(detail, billed_down, sign):
     rounds = [Span(1, 30, 600, 30, 600), Span(1, 30, 600, 30, billed_down)]

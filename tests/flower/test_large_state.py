@@ -64,7 +64,7 @@ def test_a_damaged_file_counts_as_none(state_in_files, tmp_path, spoil):
                 spoil(path)
 
     _, story, _ = trained(tmp_path, before_round=spoil_tensors)
-    assert story[1:] == [("change+whole", "memory lost, as after a restart"), ("change", "")]
+    assert story[1:] == [("change+whole", "residual lost, as after a restart"), ("change", "")]
 
 
 def test_a_folder_that_cannot_be_written_costs_bytes_and_not_the_run(

@@ -103,7 +103,7 @@ def test_a_restarted_node_goes_on_without_its_memory(api):
     assert loss(federation.train(strategy, rounds=4)) < 0.5
     assert {entry.status for entry in strategy.ledger} == {"ok"}
     notes = {(entry.round, entry.node): entry.detail for entry in strategy.ledger if entry.detail}
-    assert notes == {(3, 2): "memory lost, as after a restart"}
+    assert notes == {(3, 2): "residual lost, as after a restart"}
 
 
 @pytest.mark.parametrize("age", [MAX_AGE, MAX_AGE + 1])
@@ -123,7 +123,7 @@ def test_a_node_that_sat_out_too_long_drops_its_memory(api, age):
     (model, entry), (without_memory, _) = run(forget=False), run(forget=True)
     assert entry.status == "ok"
     assert np.array_equal(model["weight"], without_memory["weight"]) == (age > MAX_AGE)
-    expired = "; memory dropped as too old" * (age > MAX_AGE)
+    expired = "; residual dropped as too old" * (age > MAX_AGE)
     assert entry.detail == "first payload since round 1" + expired
 
 
@@ -194,7 +194,7 @@ def test_damaged_memory_is_dropped(placement, junk):
     federation.before_round = before_round
     strategy = federation.wrap(codec=CODEC, memory=1, memory_placement=placement)
     federation.train(strategy, rounds=2)
-    assert (strategy.ledger[1].status, strategy.ledger[1].detail[:11]) == ("ok", "memory lost")
+    assert (strategy.ledger[1].status, strategy.ledger[1].detail[:13]) == ("ok", "residual lost")
 
 
 def test_a_layer_that_is_frozen_stops_moving():

@@ -14,7 +14,8 @@ from m22_flwr.planner.downlink import Spacings, awaits_nodes
 from m22_flwr.planner.gauge import Reading
 from m22_flwr.planner.price import Price
 from m22_flwr.planner.probe import Undoing
-from m22_flwr.planner.uplink import Situation, plan_noise, plan_sketch
+from m22_flwr.planner.sketching import plan_sketch
+from m22_flwr.planner.uplink import Situation, plan_noise
 from m22_flwr.versions.history import History
 from m22_flwr.versions.publication import Publication
 from m22_flwr.versions.step import write_step

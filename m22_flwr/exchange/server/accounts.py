@@ -20,9 +20,9 @@ from m22_flwr.planner.planner import Planner
 from m22_flwr.text import format_bytes
 
 _MEMORY_NOTES: dict[int, str] = {
-    MemoryState.EMPTY: "memory lost, as after a restart",
-    MemoryState.EXPIRED: "memory dropped as too old",
-    MemoryState.RESHAPED: "memory dropped, as the model's shape changed",
+    MemoryState.EMPTY: "residual lost, as after a restart",
+    MemoryState.EXPIRED: "residual dropped as too old",
+    MemoryState.RESHAPED: "residual dropped, as the model's shape changed",
 }
 
 

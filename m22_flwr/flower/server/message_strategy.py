@@ -37,9 +37,9 @@ class M22MessageStrategy(StrategyWrapper[Strategy], Strategy):
         memory: The weight, from 0 to 1, with which a node carries what compression dropped into
             its next round. By default the weight that suits the codec, or 0 if fewer than a quarter
             of the nodes train in a round.
-        memory_placement: `"update"` adds the memory to the update before encoding. `"model"`, the
+        memory_placement: `"update"` adds the residual to the update before encoding. `"model"`, the
             paper's way, adds it to the received model before training.
-        memory_gain: From 0 to 1. A tensor whose memory is large sends up to this much more of its
+        memory_gain: From 0 to 1. A tensor with a large residual sends up to this much more of its
             training step, so that training keeps pace. By default 0.6 for `M22Plus` unless `memory`
             is given, and otherwise 0.
         base: The pretrained arrays that nodes hold as their base. A server that resumes from a
