@@ -33,6 +33,8 @@ def fast_products() -> Iterator[None]:
 def _product(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype != torch.float32 or left.numel() * right.shape[1] < _LEAST_WORK:
         return torch.mm(left, right, out=left.new_empty(len(left), right.shape[1]))
+    if not right.T.is_contiguous():  # On a slice of a matrix, oneDNN is a hundred times slower.
+        right = right.contiguous()
     product: Tensor = torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")
     return product
 
