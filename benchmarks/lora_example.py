@@ -1,6 +1,6 @@
 """The example `peft` on a real SuperLink and two SuperNodes, and all bytes on their sockets.
 
-Its model comes from the Hugging Face hub.
+It runs at the default quality. Its model comes from the Hugging Face hub.
 """
 
 import os
@@ -35,7 +35,7 @@ def adapters_bytes() -> int:
 def main(*, rounds: int = 3, out: Path = Path("results/lora-example.json")) -> None:
     size = adapters_bytes()
     with Deployment([UNLIMITED] * NODES) as deployment:
-        log = deployment.run_example("peft", f"rounds={rounds}")
+        log = deployment.run_example("peft", f"rounds={rounds} m22-quality='normal'")
         up = sum(relay.up.bytes() for relay in deployment.relays)
         down = sum(relay.down.bytes() for relay in deployment.relays)
     require(
