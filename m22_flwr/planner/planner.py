@@ -171,7 +171,7 @@ class Planner:
             return UplinkPlan(Uncompressed(), policy)
 
         averages = self.averages(setting) or self.situation.aggregation is Aggregation.LINEAR
-        probes = c.ADAPTER_PROBE if self._are_adapters else c.PROBE
+        probes = uplink.probe_limits(setting.quality, are_adapters=self._are_adapters)
         noise = uplink.plan_noise(
             setting.quality,
             self.price,

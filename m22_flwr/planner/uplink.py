@@ -118,6 +118,18 @@ def plan_noise(
     )
 
 
+def probe_limits(quality: str, *, are_adapters: bool) -> tuple[float, float]:
+    """The size of a node's first probe, and the most that a later one has.
+
+    A probe on B also steers the training of A, and that part of A's update is of no use once the
+    probe is gone. P does not show this harm, which grows with the probe's size and not its energy.
+    """
+    if not are_adapters:
+        return c.PROBE
+    (first, most), share = c.ADAPTER_PROBE, min(c.QUALITY[quality], 1)
+    return share * first, share * most
+
+
 def server_probe(quality: str, price: Price) -> float:
     """Where nodes get the model bit for bit, the mean gets a probe: this share of its update.
 

@@ -87,6 +87,14 @@ def test_factors_of_another_kind_are_probed_by_their_own_size(clock):
     assert np.abs(received["axes"] - axes).max() < 0.001
 
 
+@pytest.mark.parametrize(("quality", "size"), [("high", 1 / 64), ("normal", 1 / 16)])
+def test_a_higher_quality_disturbs_training_with_a_smaller_probe(quality, size, clock, monkeypatch):
+    monkeypatch.setenv("M22_QUALITY", quality)
+    received = server_of(clock).run(1).fleet.calls[0].model
+    probe, partner = received["0.lora_B"], START["0.lora_A"]
+    assert probe.std() / partner.std() == pytest.approx(size, rel=0.05)
+
+
 def larger_steps(model, node, job):
     return {n: model[n] + 6 * (t - model[n]) for n, t in train(model, node, job).items()}
 
