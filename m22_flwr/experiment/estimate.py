@@ -42,7 +42,7 @@ _LEAST_ROUNDS = 3
 # A factor on the bits of each message: for a small model, and for a large one.
 _QUALITY = {"high": (1.5, 3.4), "normal": (1.0, 1.0), "low": (0.6, 0.28)}
 # Peaks of memory in models, and the bytes that each side has for any model.
-_NODE_MODELS, _SERVER_MODELS, _WORKING_BYTES = 2.6, 4.6, 35e6
+_NODE_MODELS, _SERVER_MODELS, _WORKING_BYTES = 2.6, 4.2, 35e6
 
 
 @dataclass(frozen=True, kw_only=True)
