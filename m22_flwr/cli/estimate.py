@@ -89,14 +89,14 @@ def _ledger_in(path: Path) -> Path | None:
 
 
 def _from_ledger(path: Path, arguments: Namespace) -> tuple[Run, Cost]:
-    """What the flags leave open is as in that run. Only a check has noted its number of nodes."""
+    """What the flags leave open is as in that run."""
     if arguments.quality or arguments.base or arguments.dtype:
         raise SettingsError("A run has its own quality, base and dtype. Leave those flags out.")
-    messages, spec = read_table(path, LedgerEntry), path.with_name(SPEC_FILE)
+    messages = read_table(path, LedgerEntry)
     if not any(entry.kind == "train" and entry.used for entry in messages):
         raise SettingsError(f"{path} lists no training. Write it after the last round.")
     seen = len({entry.node for entry in messages})
-    fleet = json.loads(spec.read_bytes())["nodes"] if spec.exists() else arguments.nodes or seen
+    fleet = _noted_nodes(path.parent) or arguments.nodes or seen
     nodes, counts = arguments.nodes or fleet, Counter(entry.kind for entry in messages)
     asked = max(fleet, seen) * len({entry.round for entry in messages if entry.kind == "train"})
     evaluating, size = arguments.fraction_evaluate, max(e.uncompressed_bytes for e in messages)
@@ -110,6 +110,15 @@ def _from_ledger(path: Path, arguments: Namespace) -> tuple[Run, Cost]:
         has_base=False,
     )
     return run, extrapolate(run, messages)
+
+
+def _noted_nodes(folder: Path) -> int | None:
+    """A ledger lists only the nodes that were sampled. A check and a run note them all."""
+    if (spec := folder / SPEC_FILE).exists():
+        return int(json.loads(spec.read_bytes())["nodes"])
+    if (manifest := folder / "run.json").exists():
+        return int(json.loads(manifest.read_bytes())["settings"]["clients"])
+    return None
 
 
 def _seconds(cost: Cost, mbits: Sequence[float]) -> str:

@@ -155,6 +155,17 @@ def test_a_short_run_is_extrapolated(tmp_path, capsys):
         assert "in all  104 kB, in place of 8 MB" in printed_by(capsys, path, "--rounds", 10)
 
 
+@pytest.mark.parametrize(
+    ("file", "notes"), [("spec.json", {"nodes": 20}), ("run.json", {"settings": {"clients": 20}})]
+)
+def test_nodes_that_a_short_run_never_sampled_count_too(file, notes, tmp_path, capsys):
+    write_ledger(tmp_path / "ledger.csv")
+    (tmp_path / file).write_text(json.dumps(notes))
+    printed = printed_by(capsys, tmp_path)
+    assert "10% of the nodes train" in printed
+    assert "All 20 nodes" in printed
+
+
 def test_a_longer_run_has_larger_sketches(tmp_path, capsys):
     path = write_ledger(tmp_path / "ledger.csv", detail="sketched")
     assert "up      192 kB" in printed_by(capsys, path, "--rounds", 24)
