@@ -15,6 +15,7 @@ from m22_flwr.errors import SettingsError
 from m22_flwr.experiment.check.runs import LEDGER_FILE, SPEC_FILE
 from m22_flwr.experiment.estimate import Cost, Run, estimate, extrapolate, memory, plain_cost
 from m22_flwr.experiment.model_layout import model_layout
+from m22_flwr.experiment.runs.folder import RunFolder
 from m22_flwr.experiment.tables import read_table
 from m22_flwr.ledger import LedgerEntry
 from m22_flwr.text import format_bytes
@@ -116,8 +117,8 @@ def _noted_nodes(folder: Path) -> int | None:
     """A ledger lists only the nodes that were sampled. A check and a run note them all."""
     if (spec := folder / SPEC_FILE).exists():
         return int(json.loads(spec.read_bytes())["nodes"])
-    if (manifest := folder / "run.json").exists():
-        return int(json.loads(manifest.read_bytes())["settings"]["clients"])
+    if (run := RunFolder(folder)).manifest_file.exists():
+        return int(run.manifest()["settings"]["clients"])
     return None
 
 

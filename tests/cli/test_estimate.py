@@ -156,7 +156,8 @@ def test_a_short_run_is_extrapolated(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("file", "notes"), [("spec.json", {"nodes": 20}), ("run.json", {"settings": {"clients": 20}})]
+    ("file", "notes"),
+    [("spec.json", {"nodes": 20}), ("run.json", {"format": 2, "settings": {"clients": 20}})],
 )
 def test_nodes_that_a_short_run_never_sampled_count_too(file, notes, tmp_path, capsys):
     write_ledger(tmp_path / "ledger.csv")
